@@ -1,0 +1,1 @@
+"""The parts of benches/compare. Start reading at main.py."""

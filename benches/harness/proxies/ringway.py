@@ -1,0 +1,39 @@
+"""ringway, with its default settings."""
+
+import json
+from dataclasses import dataclass
+
+from tools.ports import LOOPBACK, free_port
+
+from ..deployment import Deployment
+from ..fetch import Address, fetch
+from ..workloads import KEY_HEADER
+from .base import Launch, Proxy
+
+
+@dataclass(frozen=True)
+class Ringway(Proxy):
+    workers: int = 1
+
+    def configure(self, deployment: Deployment) -> Launch:
+        admin = Address(LOOPBACK, free_port())
+        settings = {
+            "listen": _listen(deployment),
+            "admin": str(admin),
+            "workers": self.workers,
+            "key": "path" if deployment.workload.keyed_on_path else f"header:{KEY_HEADER}",
+            "upstreams": [str(upstream) for upstream in deployment.upstreams],
+        }
+        config = deployment.folder / "ringway.yaml"
+        config.write_text("".join(f"{name}: {json.dumps(it)}\n" for name, it in settings.items()))
+        return Launch(
+            [self.program, "run", "-c", config],
+            is_ready=lambda: fetch(admin, "/readyz").status == 200,
+        )
+
+
+def _listen(deployment: Deployment) -> object:
+    if deployment.certificate is None:
+        return str(deployment.listen)
+    tls = {"cert": str(deployment.certificate.cert), "key": str(deployment.certificate.key)}
+    return [{"address": str(deployment.listen), "tls": [tls]}]

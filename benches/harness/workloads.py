@@ -1,0 +1,95 @@
+"""What is asked of the proxies."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+KEY_HEADER = "X-Key"
+KEYS = [f"key-{number:04}" for number in range(4096)]
+IDLE_SECONDS = 5
+HTTP2_STREAMS = 8
+
+
+class Client(Enum):
+    WRK = auto()
+    H2LOAD = auto()
+    IDLE = auto()
+
+
+@dataclass(frozen=True)
+class Workload:
+    name: str
+    summary: str
+    client: Client = Client.WRK
+    connections: int = 64
+    body_bytes: int = 128
+    upstreams: int = 4
+    keep_alive: bool = True
+    tls: bool = False
+    peers_check_health: bool = False
+    compares_workers: bool = False
+    note: str = ""
+
+    @property
+    def http2(self) -> bool:
+        return self.client is Client.H2LOAD
+
+    @property
+    def keyed_on_path(self) -> bool:
+        # h2load cannot vary a header.
+        return self.client is Client.H2LOAD
+
+    @property
+    def large_answers(self) -> bool:
+        return self.body_bytes > 16 * 1024
+
+
+_ALL = [
+    Workload("small", "128-byte answers, 64 connections"),
+    Workload("many", "128-byte answers, 1,000 connections", connections=1000),
+    Workload("large", "256 KiB answers, 64 connections", body_bytes=256 * 1024),
+    Workload(
+        "connect",
+        "a new connection for each request, 64 at a time",
+        keep_alive=False,
+        note="Latency leaves out the TCP handshake.",
+    ),
+    Workload(
+        "idle",
+        f"memory for 5,000 keep-alive connections, idle for {IDLE_SECONDS} s",
+        client=Client.IDLE,
+        connections=5000,
+        note="Growth leaves out the kernel's memory, and what a proxy sets aside as it starts "
+        "(nginx's connection slots). An error is a bad answer or a connection that was closed.",
+    ),
+    Workload(
+        "tls",
+        "HTTP/1.1 over TLS 1.3, 64 keep-alive connections",
+        tls=True,
+        note="Each measurement opens its connections anew. In a short one the handshakes set the "
+        "p99 and add to the CPU time, so use --seconds 20 for figures worth quoting.",
+    ),
+    Workload(
+        "http2",
+        f"HTTP/2 over TLS 1.3, 16 connections of {HTTP2_STREAMS} streams",
+        client=Client.H2LOAD,
+        connections=16,
+        tls=True,
+        note="The key is the path. Upstream connections are HTTP/1.1.",
+    ),
+    Workload(
+        "upstreams",
+        "1,000 upstreams, 64 connections",
+        upstreams=1000,
+        peers_check_health=True,
+        note="ringway, HAProxy and Envoy probe each upstream over TCP every 2 s, which counts "
+        "towards their CPU time. nginx and Caddy have no such probe and run without.",
+    ),
+    Workload(
+        "workers",
+        "ringway alone, one worker against two",
+        compares_workers=True,
+        note="Nothing is pinned. On two cores the load generator and the origin compete with "
+        "the workers, so this understates what a second worker gives.",
+    ),
+]
+WORKLOADS = {workload.name: workload for workload in _ALL}

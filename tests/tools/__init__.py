@@ -1,0 +1,1 @@
+"""What the benchmark and the interop tests need to run real programs on loopback."""
