@@ -1,0 +1,161 @@
+//! What `/metrics` shows. Series come from the snapshot, so a removed upstream's go with it.
+
+use std::sync::Arc;
+
+use super::families::{Family, Scrape};
+use crate::metrics::{ChangeCause, FailureReason, Label, TrafficTotals};
+use crate::pool::{Live, Member, PoolView, Standing};
+use crate::rt::lock;
+
+pub(super) fn render(live: &Live) -> String {
+    let snapshot = live.snapshot.load_full();
+    let mut scrape = Scrape::default();
+    upstreams(&mut scrape, &snapshot.pools);
+    requests(&mut scrape, live, &snapshot.pools);
+    pools(&mut scrape, &snapshot.pools);
+    process(&mut scrape, live);
+    scrape.0
+}
+
+/// Each member with its labels and its share of the ring.
+fn members(
+    pools: &[Arc<PoolView>],
+) -> impl Iterator<Item = ([(&'static str, &str); 2], &Member, f64)> {
+    pools.iter().flat_map(|pool| {
+        pool.members.iter().enumerate().map(|(index, member)| {
+            let labels = [("pool", &*pool.state.name), ("upstream", &*member.upstream.name)];
+            (labels, member, pool.ring.share(index))
+        })
+    })
+}
+
+fn upstreams(scrape: &mut Scrape, pools: &[Arc<PoolView>]) {
+    let mut gauge = |name, help, value: fn(&Member, f64) -> f64| {
+        scrape.gauge(name, help, |family| {
+            members(pools)
+                .for_each(|(labels, member, share)| family.add(&labels, value(member, share)));
+        });
+    };
+    gauge("ringway_upstream_ring_share", "Fraction of all keys that it owns now.", |_, share| {
+        share
+    });
+    gauge("ringway_upstream_weight", "Its configured weight.", |member, _| member.weight);
+    gauge("ringway_upstream_healthy", "1 if it is fit for traffic, else 0.", |member, _| {
+        f64::from(member.standing == Standing::Up)
+    });
+    gauge("ringway_upstream_in_flight", "Requests and tunnels open on it.", |member, _| {
+        member.upstream.in_flight() as f64
+    });
+    scrape.counter("ringway_upstream_failures_total", "Attempts that it failed.", |family| {
+        for ([pool, upstream], member, _) in members(pools) {
+            for &reason in FailureReason::ALL {
+                let count = member.upstream.failures(reason);
+                family.add(&[pool, upstream, ("reason", reason.text())], count as f64);
+            }
+        }
+    });
+}
+
+fn requests(scrape: &mut Scrape, live: &Live, pools: &[Arc<PoolView>]) {
+    // Each starts with its likeliest status at 0, so that `rate` sees the first of them.
+    let starting = |code, mut totals: TrafficTotals| {
+        totals.codes.entry(code).or_default();
+        totals
+    };
+    let served = members(pools).map(|(labels, member, _)| {
+        (labels, starting(200, member.upstream.traffic.iter().collect()))
+    });
+    let unserved = pools.iter().map(|pool| {
+        let totals = pool.state.counts.iter().map(|counts| &counts.unserved).collect();
+        ([("pool", &*pool.state.name), ("upstream", "")], starting(503, totals))
+    });
+    let unrouted: TrafficTotals = live.counts.iter().map(|counts| &counts.unrouted).collect();
+    let unrouted = (unrouted.count() > 0).then_some(([("pool", ""), ("upstream", "")], unrouted));
+    let all: Vec<_> = served.chain(unserved).chain(unrouted).collect();
+
+    scrape.counter("ringway_requests_total", "Answers given to clients.", |family| {
+        for ([pool, upstream], totals) in &all {
+            for (code, &count) in &totals.codes {
+                family.add(&[*pool, *upstream, ("code", &code.to_string())], count as f64);
+            }
+        }
+    });
+    let help = "From a request's head to the end of its answer.";
+    scrape.histogram("ringway_request_duration_seconds", help, |family| {
+        all.iter().for_each(|(labels, totals)| family.add_durations(labels, totals));
+    });
+}
+
+fn pools(scrape: &mut Scrape, pools: &[Arc<PoolView>]) {
+    let each = |value: fn(&PoolView) -> f64| {
+        move |family: &mut Family| {
+            pools.iter().for_each(|pool| family.add(&[("pool", &pool.state.name)], value(pool)));
+        }
+    };
+    let keyless = each(|pool| pool.state.counts.sum(|counts| &counts.keyless) as f64);
+    scrape.counter("ringway_keyless_requests_total", "Requests that had no key.", keyless);
+    let changes = by_label(pools, "cause", |pool, cause: ChangeCause| pool.history.count(cause));
+    scrape.counter("ringway_ring_changes_total", "Times that the ring has changed.", changes);
+    let moved = each(|pool| pool.history.last_moved());
+    scrape.gauge("ringway_ring_moved_ratio", "Fraction of keys that the last change moved.", moved);
+    scrape.gauge(
+        "ringway_ring_info",
+        "Replicas that place keys alike share a fingerprint.",
+        |family| {
+            for pool in pools {
+                family
+                    .add(&[("pool", &pool.state.name), ("fingerprint", &pool.fingerprint())], 1.0);
+            }
+        },
+    );
+}
+
+/// A series for each pool and each value of one more label.
+fn by_label<L: Label>(
+    pools: &[Arc<PoolView>],
+    label: &'static str,
+    count: fn(&PoolView, L) -> u64,
+) -> impl FnOnce(&mut Family) {
+    move |family| {
+        for (pool, &value) in
+            pools.iter().flat_map(|pool| L::ALL.iter().map(move |each| (pool, each)))
+        {
+            family.add(
+                &[("pool", &pool.state.name), (label, value.text())],
+                count(pool, value) as f64,
+            );
+        }
+    }
+}
+
+fn process(scrape: &mut Scrape, live: &Live) {
+    let only = |value: u64| move |family: &mut Family| family.add(&[], value as f64);
+    let reloads = lock(&live.reloads).clone();
+    scrape.counter("ringway_config_reloads_total", "Attempts to reload the config.", |family| {
+        family.add(&[("result", "success")], reloads.successes as f64);
+        family.add(&[("result", "failure")], reloads.failures as f64);
+    });
+    let current = only(reloads.error.is_none().into());
+    scrape.gauge(
+        "ringway_config_last_reload_successful",
+        "0 while the file is not in force.",
+        current,
+    );
+
+    let open = only(live.open_connections() as u64);
+    scrape.gauge("ringway_connections_open", "Client connections that are open.", open);
+    let accepted = only(live.counts.sum(|counts| &counts.connections));
+    scrape.counter("ringway_connections_total", "Client connections accepted.", accepted);
+    let received = only(live.counts.sum(|counts| &counts.bytes_received));
+    scrape.counter("ringway_received_bytes_total", "Bytes of HTTP read from clients.", received);
+    let sent = only(live.counts.sum(|counts| &counts.bytes_sent));
+    scrape.counter("ringway_sent_bytes_total", "Bytes of HTTP written to clients.", sent);
+    scrape.gauge("ringway_build_info", "The running version.", |family| {
+        family.add(&[("version", env!("CARGO_PKG_VERSION"))], 1.0);
+    });
+    #[cfg(target_os = "linux")]
+    {
+        use prometheus::core::Collector;
+        scrape.encode(&prometheus::process_collector::ProcessCollector::for_self().collect());
+    }
+}

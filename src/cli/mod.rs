@@ -1,0 +1,85 @@
+//! The command line. Results go to standard output, and logs to standard error.
+
+mod check;
+mod demo;
+mod logging;
+mod run;
+mod table;
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, Parser, Subcommand};
+
+use crate::ring::RingError;
+use crate::{Config, ConfigError, StartError};
+
+/// An HTTP load balancer for sticky routing.
+#[derive(Parser)]
+#[command(name = "ringway", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// How logs are written [default: text on a terminal, else json]. RUST_LOG sets the level
+    #[arg(long, global = true, value_name = "FORMAT", ignore_case = true)]
+    log_format: Option<logging::Format>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Serve in the foreground, from a config file or from --to addresses
+    Run(run::Options),
+    /// Load a config file, bind nothing, and print each pool's weights and shares
+    Check(ConfigFile),
+    /// Start three small upstreams and the proxy, and print what to try
+    Demo(demo::Options),
+}
+
+#[derive(Args)]
+struct ConfigFile {
+    /// The config file
+    #[arg(short, long, value_name = "FILE", default_value = "config.yaml")]
+    config: PathBuf,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Error {
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    #[error("ringway: {0}")]
+    Start(#[from] StartError),
+    #[error("ringway: {0}")]
+    Ring(#[from] RingError),
+    #[error("ringway: {0}")]
+    Io(#[from] io::Error),
+}
+
+/// Loads a config for a command that does not serve it, and so has to show its warnings itself.
+fn load(path: &std::path::Path) -> Result<Config, Error> {
+    let config = Config::load(path)?;
+    for warning in &config.warnings {
+        let _ = writeln!(io::stderr(), "warning: {warning}");
+    }
+    Ok(config)
+}
+
+/// Runs the `ringway` command with this process's arguments.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    logging::start(cli.log_format);
+    let outcome = match cli.command {
+        Command::Run(options) => run::run(&options),
+        Command::Check(file) => check::run(&file.config),
+        Command::Demo(options) => demo::run(&options),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        // Whoever was reading has seen enough.
+        Err(Error::Io(error)) if error.kind() == io::ErrorKind::BrokenPipe => ExitCode::SUCCESS,
+        Err(error) => {
+            let _ = writeln!(io::stderr(), "{error}");
+            ExitCode::FAILURE
+        }
+    }
+}

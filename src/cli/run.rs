@@ -1,0 +1,110 @@
+//! `ringway run`, and the signals that a serving process answers.
+
+use std::path::PathBuf;
+
+use clap::Args;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+use super::Error;
+use crate::control::Trigger;
+use crate::rt;
+use crate::{Config, Proxy};
+
+#[derive(Args)]
+pub(super) struct Options {
+    /// The config file, which is reloaded when it changes
+    #[arg(short, long, value_name = "FILE", default_value = "config.yaml")]
+    config: PathBuf,
+    /// An upstream to use in place of a config file; repeat for each
+    #[arg(long, value_name = "ADDR", conflicts_with = "config")]
+    to: Vec<String>,
+    /// With --to: where to listen [default: 127.0.0.1:8080]
+    #[arg(long, value_name = "ADDR", requires = "to")]
+    listen: Option<String>,
+    /// With --to: the admin listener, or off [default: 127.0.0.1:9180]
+    #[arg(long, value_name = "ADDR", requires = "to")]
+    admin: Option<String>,
+    /// With --to: the key, such as header:X-User-Id; repeat for fallbacks [default: client_ip]
+    #[arg(long, value_name = "SOURCE", requires = "to")]
+    key: Vec<String>,
+}
+
+pub(super) fn run(options: &Options) -> Result<(), Error> {
+    let config =
+        if options.to.is_empty() { Config::load(&options.config)? } else { from_flags(options)? };
+    serve(config, |_| Ok(()))
+}
+
+/// Flags become a config, so that they are checked by the same rules.
+fn from_flags(options: &Options) -> Result<Config, crate::ConfigError> {
+    let settings = serde_json::json!({
+        "upstreams": options.to,
+        "listen": options.listen,
+        "admin": options.admin,
+        "key": (!options.key.is_empty()).then_some(&options.key),
+    });
+    Config::from_yaml(&settings.to_string()).map_err(|mut error| {
+        error.origin = "ringway".to_owned();
+        for problem in &mut error.problems {
+            let field = problem.field.split('[').next().unwrap_or_default();
+            (problem.field, problem.line) =
+                (format!("--{}", field.replace("upstreams", "to")), None);
+        }
+        error
+    })
+}
+
+/// Serves until told to stop. `started` runs once the listeners are bound.
+pub(super) fn serve(
+    config: Config,
+    started: impl FnOnce(&Proxy) -> Result<(), Error>,
+) -> Result<(), Error> {
+    let runtime = rt::runtime()?;
+    let outcome = runtime.block_on(async {
+        // First, so that a signal during start-up waits rather than kills.
+        let mut stop = Stop::listen()?;
+        let mut hangup = signal(SignalKind::hangup())?;
+
+        let proxy = Proxy::start(config)?;
+        let listen: Vec<String> = proxy.addresses().iter().map(ToString::to_string).collect();
+        let admin = proxy.admin_address().map_or("off".to_owned(), |address| address.to_string());
+        tracing::info!(listen = listen.join(" "), admin, workers = proxy.workers(), "serving");
+        started(&proxy)?;
+
+        let control = proxy.control.clone();
+        let _reloads = rt::Task::spawn(async move {
+            while hangup.recv().await.is_some() {
+                // The outcome is logged where it is decided.
+                let _ = control.reload(Trigger::Signal).await;
+            }
+        });
+        stop.requested().await;
+        tracing::info!("stopping; a second signal exits at once");
+        tokio::select! {
+            () = rt::run_blocking(move || proxy.shutdown()) => tracing::info!("stopped"),
+            () = stop.requested() => tracing::warn!("exiting at once"),
+        }
+        Ok(())
+    });
+    runtime.shutdown_background();
+    outcome
+}
+
+struct Stop([Signal; 3]);
+
+impl Stop {
+    fn listen() -> std::io::Result<Self> {
+        let [term, int, quit] =
+            [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::quit()];
+        Ok(Self([signal(term)?, signal(int)?, signal(quit)?]))
+    }
+
+    async fn requested(&mut self) {
+        let [term, int, quit] = &mut self.0;
+        tokio::select! {
+            _ = term.recv() => {}
+            _ = int.recv() => {}
+            _ = quit.recv() => {}
+        }
+    }
+}

@@ -1,0 +1,76 @@
+//! What is wrong with a config, and where.
+
+use std::fmt;
+
+/// Past this many, the rest are most likely the same mistake again.
+const SHOWN: usize = 25;
+
+/// One mistake, or one thing worth a warning.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Problem {
+    pub line: Option<usize>,
+    /// The path to the field, such as `upstreams[2].weight`; empty for the file as a whole.
+    pub field: String,
+    pub message: String,
+}
+
+impl Problem {
+    pub fn general(line: Option<usize>, message: impl Into<String>) -> Self {
+        Self { line, field: String::new(), message: message.into() }
+    }
+
+    /// `FILE:LINE: FIELD: MESSAGE`, less whatever is unknown.
+    pub fn describe(&self, origin: &str) -> String {
+        let line = self.line.map(|line| format!(":{line}")).unwrap_or_default();
+        let field = if self.field.is_empty() { "" } else { ": " };
+        format!("{origin}{line}{field}{}: {}", self.field, self.message)
+    }
+}
+
+/// Every mistake found in a config. It displays one a line, each with file, line and field.
+#[derive(Clone, Debug)]
+pub struct ConfigError {
+    pub(crate) origin: String,
+    pub(crate) problems: Vec<Problem>,
+}
+
+impl ConfigError {
+    pub(crate) fn general(origin: &str, message: impl Into<String>) -> Self {
+        Self { origin: origin.to_owned(), problems: vec![Problem::general(None, message)] }
+    }
+}
+
+impl fmt::Display for ConfigError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let lines = self.problems.iter().take(SHOWN).map(|problem| problem.describe(&self.origin));
+        f.write_str(&lines.collect::<Vec<_>>().join("\n"))?;
+        match self.problems.len().saturating_sub(SHOWN) {
+            0 => Ok(()),
+            rest => write!(f, "\n{}: and at least {rest} more", self.origin),
+        }
+    }
+}
+
+impl std::error::Error for ConfigError {}
+
+/// A user's text for a message: quoted, escaped, and cut short.
+pub(super) fn quoted(text: &str) -> String {
+    match text.char_indices().nth(80) {
+        Some((end, _)) => format!("{:?}...", &text[..end]),
+        None => format!("{text:?}"),
+    }
+}
+
+/// "did you mean" if one choice is close to `given`, else the list of them.
+pub(super) fn suggest(given: &str, choices: &[&str]) -> String {
+    let given: String = given.chars().take(64).flat_map(char::to_lowercase).collect();
+    let scored = choices.iter().map(|choice| (strsim::damerau_levenshtein(&given, choice), choice));
+    match scored.min() {
+        Some((distance, choice)) if distance <= (choice.len() / 3).max(1) => {
+            format!("did you mean `{choice}`?")
+        }
+        Some(_) if choices.len() > 40 => format!("expected one such as {}", choices[0]),
+        Some(_) => format!("expected one of: {}", choices.join(", ")),
+        None => "there are none".to_owned(),
+    }
+}

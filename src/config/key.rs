@@ -1,0 +1,172 @@
+//! Where in a request its key is found.
+
+use std::fmt;
+
+use http::HeaderName;
+use regex::bytes::{Regex, RegexBuilder};
+
+use super::error::suggest;
+use super::reader::Field;
+use super::scalar;
+
+const KINDS: &[&str] = &[
+    "header",
+    "cookie",
+    "query",
+    "path",
+    "uri",
+    "path_segment",
+    "path_regex",
+    "host",
+    "client_ip",
+    "template",
+];
+/// Bounds what a config can make each request cost.
+const MAX_SOURCES: usize = 16;
+const MAX_REGEX_BYTES: usize = 1 << 20;
+
+#[derive(Clone, Debug)]
+pub(crate) enum KeySource {
+    Header(HeaderName),
+    Cookie(String),
+    Query(String),
+    Path,
+    Uri,
+    /// Counted from 1.
+    PathSegment(usize),
+    PathRegex(Regex),
+    Host,
+    ClientIp,
+    Template(Vec<Piece>),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Piece {
+    Literal(String),
+    Source(KeySource),
+}
+
+/// One source or a list of them, each as `kind:argument` or `{kind: argument}`.
+pub(super) fn read(field: &Field<'_>) -> Vec<KeySource> {
+    let items = field.list();
+    if !(1..=MAX_SOURCES).contains(&items.len()) {
+        field.error(format!("needs 1 to {MAX_SOURCES} sources, such as header:X-User-Id"));
+        return Vec::new();
+    }
+    let read_one = |item: &Field<'_>| {
+        if !item.is_map() {
+            return item.parse(KeySource::parse);
+        }
+        match item.entries().as_slice() {
+            [(kind, value)] => value.parse(|argument| KeySource::of_kind(kind, Some(argument))),
+            _ => item.fail("should name one source; make a list to try several in turn"),
+        }
+    };
+    items.iter().filter_map(read_one).collect()
+}
+
+impl KeySource {
+    pub fn parse(text: &str) -> Result<Self, String> {
+        match text.split_once(':') {
+            Some((kind, argument)) => Self::of_kind(kind.trim(), Some(argument.trim())),
+            None => Self::of_kind(text, None),
+        }
+    }
+
+    fn of_kind(kind: &str, argument: Option<&str>) -> Result<Self, String> {
+        let kind = kind.to_ascii_lowercase();
+        let needs = |example: &str| {
+            argument
+                .filter(|argument| !argument.is_empty())
+                .ok_or_else(|| format!("is incomplete; write it like {kind}:{example}"))
+        };
+        let bare = |source| match argument {
+            None => Ok(source),
+            Some(_) => Err(format!("has too much; write just {kind}")),
+        };
+        match kind.as_str() {
+            "header" => {
+                let name = needs("X-User-Id")?.parse();
+                name.map(Self::Header).map_err(|_| "is not a valid header name".into())
+            }
+            "cookie" => parameter(needs("session")?, ';').map(Self::Cookie),
+            "query" => parameter(needs("user")?, '&').map(Self::Query),
+            "path_segment" => scalar::whole(1..=1000)(needs("2")?).map(Self::PathSegment),
+            "path_regex" => regex(needs("^/users/([^/]+)")?).map(Self::PathRegex),
+            "template" => template(needs("{host}{uri}")?).map(Self::Template),
+            "path" => bare(Self::Path),
+            "uri" => bare(Self::Uri),
+            "host" => bare(Self::Host),
+            "client_ip" => bare(Self::ClientIp),
+            _ => Err(format!("is not a key source; {}", suggest(&kind, KINDS))),
+        }
+    }
+}
+
+fn parameter(name: &str, separator: char) -> Result<String, String> {
+    if name.contains(|c: char| c == separator || c == '=' || c.is_whitespace() || c.is_control()) {
+        return Err(format!("cannot match: a name holds no space, `=` or `{separator}`"));
+    }
+    Ok(name.to_owned())
+}
+
+fn regex(pattern: &str) -> Result<Regex, String> {
+    let regex =
+        RegexBuilder::new(pattern).size_limit(MAX_REGEX_BYTES).build().map_err(|error| {
+            let error = error.to_string();
+            format!("is not a valid regex: {}", error.lines().last().unwrap_or_default())
+        })?;
+    if regex.captures_len() < 2 {
+        return Err("captures nothing; put parentheses round the part that is the key".into());
+    }
+    Ok(regex)
+}
+
+fn template(mut text: &str) -> Result<Vec<Piece>, String> {
+    let mut pieces = Vec::new();
+    let literal = |text: &str| {
+        if text.contains('}') {
+            return Err("has a `}` with no `{`");
+        }
+        Ok((!text.is_empty()).then(|| Piece::Literal(text.to_owned())))
+    };
+    while let Some((before, rest)) = text.split_once('{') {
+        let (inner, after) = rest.split_once('}').ok_or("has a `{` with no `}`")?;
+        if inner.contains('{') || pieces.len() >= 2 * MAX_SOURCES {
+            return Err(format!("should hold up to {MAX_SOURCES} sources, none inside another"));
+        }
+        let source =
+            KeySource::parse(inner.trim()).map_err(|why| format!("has a part that {why}"))?;
+        pieces.extend(literal(before)?);
+        pieces.push(Piece::Source(source));
+        text = after;
+    }
+    if pieces.is_empty() {
+        return Err("names no source; write it like template:{host}{uri}".into());
+    }
+    pieces.extend(literal(text)?);
+    Ok(pieces)
+}
+
+impl fmt::Display for KeySource {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Header(name) => write!(f, "header:{name}"),
+            Self::Cookie(name) => write!(f, "cookie:{name}"),
+            Self::Query(name) => write!(f, "query:{name}"),
+            Self::Path => f.write_str("path"),
+            Self::Uri => f.write_str("uri"),
+            Self::PathSegment(number) => write!(f, "path_segment:{number}"),
+            Self::PathRegex(regex) => write!(f, "path_regex:{regex}"),
+            Self::Host => f.write_str("host"),
+            Self::ClientIp => f.write_str("client_ip"),
+            Self::Template(pieces) => {
+                f.write_str("template:")?;
+                pieces.iter().try_for_each(|piece| match piece {
+                    Piece::Literal(text) => f.write_str(text),
+                    Piece::Source(source) => write!(f, "{{{source}}}"),
+                })
+            }
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! From a file to validated settings. The only part that knows YAML.
+
+mod address;
+mod encoding;
+mod error;
+mod files;
+mod health;
+mod key;
+mod placement;
+mod pool;
+mod process;
+mod reader;
+mod scalar;
+#[cfg(test)]
+mod tests;
+mod upstreams;
+mod yaml;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+pub(crate) use self::address::{Address, Host, ListenAddress};
+pub use self::error::ConfigError;
+
+pub(crate) use self::files::Files;
+pub(crate) use self::health::HealthCheck;
+pub(crate) use self::key::{KeySource, Piece};
+pub(crate) use self::pool::{PoolConfig, Timeouts};
+pub(crate) use self::process::ProcessConfig;
+use self::reader::Reader;
+pub(crate) use self::upstreams::UpstreamConfig;
+
+/// Validated settings, ready for [`Proxy::start`](crate::Proxy::start).
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// The file to watch and reload, if there is one.
+    pub(crate) path: Option<PathBuf>,
+    pub(crate) files: Files,
+    pub(crate) warnings: Vec<String>,
+    pub(crate) process: Arc<ProcessConfig>,
+    pub(crate) pools: Vec<Arc<PoolConfig>>,
+}
+
+impl Config {
+    /// Loads a YAML file. A proxy started from the result follows changes to that file.
+    ///
+    /// # Errors
+    /// Every mistake that could be found, each with its line and field.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        Self::load_noting(path.as_ref(), &mut Files::default())
+    }
+
+    /// Reads YAML text. Relative paths in it start at the working directory.
+    ///
+    /// # Errors
+    /// As [`Config::load`].
+    pub fn from_yaml(text: &str) -> Result<Self, ConfigError> {
+        Self::parse(text.as_bytes(), "config", None, &mut Files::default())
+    }
+
+    /// As [`Config::load`], and leaves in `files` what was read even if the load fails.
+    pub(crate) fn load_noting(path: &Path, files: &mut Files) -> Result<Self, ConfigError> {
+        let origin = path.display().to_string();
+        match files.read(path) {
+            Ok(bytes) => Self::parse(&bytes, &origin, Some(path), files),
+            Err(error) => {
+                Err(ConfigError::general(&origin, format!("cannot read the file: {error}")))
+            }
+        }
+    }
+
+    fn parse(
+        bytes: &[u8],
+        origin: &str,
+        path: Option<&Path>,
+        files: &mut Files,
+    ) -> Result<Self, ConfigError> {
+        let failed = |problems| ConfigError { origin: origin.to_owned(), problems };
+        let text = encoding::decode(bytes);
+        let tree = yaml::parse(&text).map_err(|problem| failed(vec![problem]))?;
+        if matches!(tree.value, yaml::Value::Null) {
+            let advice = "the file is empty; it needs at least `upstreams: [127.0.0.1:9001]`";
+            return Err(ConfigError::general(origin, advice));
+        }
+
+        let folder = path.and_then(Path::parent).unwrap_or(Path::new(""));
+        let reader = Reader::new(&text, folder, files);
+        let top = reader.root(&tree).section(&[process::FIELDS, pool::FIELDS].concat());
+        let process = Arc::new(process::read(&top));
+        let mut defaults = PoolConfig::default();
+        defaults.overlay(&top);
+        let pools = vec![Arc::new(defaults.complete(&top))];
+
+        let warnings = reader.finish().map_err(failed)?;
+        Ok(Self {
+            path: path.map(Path::to_owned),
+            files: reader.files(),
+            warnings: warnings.iter().map(|warning| warning.describe(origin)).collect(),
+            process,
+            pools,
+        })
+    }
+}

@@ -1,0 +1,112 @@
+//! What a config file means, and what is said when it is wrong.
+
+use std::time::Duration;
+
+use super::*;
+
+const UPSTREAMS: &str = "upstreams: [127.0.0.1:9001]";
+
+#[track_caller]
+fn load(lines: &str) -> Config {
+    Config::from_yaml(&format!("{lines}\n{UPSTREAMS}")).unwrap()
+}
+
+#[track_caller]
+fn assert_refused(yaml: &str, expected: &str) {
+    let error = Config::from_yaml(yaml).unwrap_err().to_string();
+    assert!(error.contains(expected), "for {yaml:?}:\n{error}\nlacks {expected:?}");
+}
+
+#[test]
+fn defaults() {
+    let config = load("");
+    let (process, pool) = (&config.process, &config.pools[0]);
+    assert_eq!(process.listeners[0].address.to_string(), "127.0.0.1:8080");
+    assert_eq!(process.admin.unwrap().to_string(), "127.0.0.1:9180");
+    assert_eq!((process.workers, process.shutdown_timeout), (None, Duration::from_secs(30)));
+    assert_eq!(pool.key[0].to_string(), "client_ip");
+    assert_eq!(pool.scheme, crate::ring::Scheme::Ringway { vnodes: 256, probes: 32 });
+    let health = pool.health.as_ref().unwrap();
+    assert_eq!(
+        (health.interval.as_secs(), health.timeout.as_secs(), health.fall, health.rise),
+        (2, 1, 3, 2)
+    );
+    let Timeouts { connect, response, idle, .. } = pool.timeouts;
+    assert_eq!([connect, response, idle].map(|limit| limit.as_secs()), [2, 60, 300]);
+}
+
+#[test]
+fn listen_addresses() {
+    for (given, meant) in [
+        ("8080", ":8080"),
+        (":8080", ":8080"),
+        ("localhost:1", "127.0.0.1:1"),
+        ("'[::1]:1'", "[::1]:1"),
+    ] {
+        assert_eq!(
+            load(&format!("listen: {given}")).process.listeners[0].address.to_string(),
+            meant
+        );
+    }
+}
+
+#[test]
+fn a_name_is_the_address_or_the_text_as_written() {
+    let yaml = "upstreams: [Cache:1, 'http://web', 'http://web:80/', '[::1]:2', {name: 1.10, address: a:1}, {name: 0x10, address: a:1}]";
+    let pool = &Config::from_yaml(yaml).unwrap().pools[0];
+    let names: Vec<&str> = pool.upstreams.iter().map(|upstream| &*upstream.name).collect();
+    assert_eq!(names, ["Cache:1", "web", "web:80", "[::1]:2", "1.10", "0x10"]);
+}
+
+#[test]
+fn mistakes_name_the_place_and_the_remedy() {
+    for (yaml, expected) in [
+        ("\n\nhelth: off", "config:3: helth: unknown field; did you mean `health`?"),
+        (
+            "timeouts:\n  connect: 2",
+            "config:2: timeouts.connect: \"2\" has no unit; write 2s or 2ms",
+        ),
+        ("timeouts: {idle: 0s}", "should be at least 1ms"),
+        ("timeouts: {idle: 99999y}", "the limit is 400d"),
+        ("timeouts: 5s", "expected `name: value` pairs, of: connect"),
+        ("key: a\nkey: b", "config:2: key: is given twice"),
+        ("key: heder:X", "did you mean `header`?"),
+        ("key: header", "write it like header:X-User-Id"),
+        ("key: 'header:a b'", "not a valid header name"),
+        ("key: path_segment:0", "from 1 to"),
+        ("key: path_regex:/a", "captures nothing"),
+        ("key: 'template:{hots}'", "did you mean `host`?"),
+        ("key: header: X", "with no space"),
+        ("ring: {probes: 0}", "from 1 to 1024"),
+        ("health: {status: 200}", "add `path`"),
+        ("workers: 0", "or write auto"),
+        ("listen: [':80', ':80']", "used twice"),
+        ("health:\n\tfall: 1", "indented with a tab"),
+        (
+            "upstreams:\n- a:1\n- a:1",
+            "config:3: upstreams[1]: the name \"a:1\" is already used on line 2",
+        ),
+        ("upstreams:\n- [::1]:80", "IPv6 address in quotes"),
+        ("upstreams: ['http://a/api']", "has a path"),
+        ("upstreams: [a:0]", "port from 1 to 65535"),
+        ("upstreams: [10.0.0.256:1]", "no valid IP address"),
+        ("upstreams: [{name: a}]", "`address` is missing"),
+        ("upstreams: [{address: a:1, weight: -1}]", "from 0 up"),
+        ("upstreams: [{address: a:1, weight: .nan}]", "should be a number"),
+        ("upstreams: [{address: a:1, weight: 1000000000}]", "divide them all"),
+        ("upstreams: [{address: a:1, name: \"a\\nb\"}]", "no control characters"),
+        ("upstreams: []", "at least one upstream"),
+        ("key: path", "there are no upstreams"),
+        ("# nothing", "the file is empty"),
+    ] {
+        assert_refused(yaml, expected);
+    }
+}
+
+#[test]
+fn all_mistakes_are_reported_at_once_in_file_order() {
+    let error = Config::from_yaml("upstreams: [a]\nworkers: x\nfoo: 1").unwrap_err();
+    let places: Vec<_> =
+        error.problems.iter().map(|problem| (problem.line, &*problem.field)).collect();
+    assert_eq!(places, [(Some(1), "upstreams[0]"), (Some(2), "workers"), (Some(3), "foo")]);
+}

@@ -1,0 +1,180 @@
+//! Reloads, probes and DNS in; new snapshots out. One task owns membership and is the only writer,
+//! so a probe's result and a reload cannot undo each other.
+
+mod dns;
+mod health;
+mod membership;
+mod probe;
+mod reload;
+mod watch;
+mod writers;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::{mpsc, oneshot, watch as signal};
+use tokio::time::{Instant, sleep_until};
+
+use self::dns::Discovery;
+use self::membership::{Membership, Tools};
+use self::probe::{Prober, Report};
+pub(crate) use self::reload::Trigger;
+use crate::config::{Config, ConfigError, Files};
+use crate::metrics::ChangeCause;
+use crate::pool::{Live, Snapshot};
+use crate::rt::Task;
+
+/// Senders wait when this many events are queued.
+const QUEUE: usize = 4096;
+/// How long a start waits for host names. Later answers still count.
+const START_DNS_WAIT: Duration = Duration::from_secs(3);
+
+type Reply = oneshot::Sender<Result<(), ConfigError>>;
+
+enum Event {
+    Probed(Report),
+    Resolved,
+    Reload(Trigger, Option<Reply>),
+}
+
+/// How other threads reach the control task.
+#[derive(Clone)]
+pub(crate) struct Handle(mpsc::Sender<Event>);
+
+impl Handle {
+    /// Returns once the file is in force and the upstreams that it adds have been probed.
+    pub async fn reload(&self, trigger: Trigger) -> Result<(), ConfigError> {
+        let (reply, outcome) = oneshot::channel();
+        let _ = self.0.send(Event::Reload(trigger, Some(reply))).await;
+        outcome
+            .await
+            .unwrap_or_else(|_| Err(ConfigError::general("reload", "the proxy is stopping")))
+    }
+}
+
+pub(crate) struct Controller {
+    live: Arc<Live>,
+    config: Config,
+    pools: Vec<Membership>,
+    tools: Tools,
+    events: mpsc::Receiver<Event>,
+    handle: Handle,
+    /// What the last load read, whether or not it succeeded.
+    files: signal::Sender<Files>,
+    /// Reloads that are applied, and wait for their new upstreams' first probes.
+    waiting: Vec<Reply>,
+    /// The snapshot is behind, even if no pool is.
+    outdated: bool,
+    dns_changed: bool,
+}
+
+impl Controller {
+    /// Publishes the first snapshot.
+    pub async fn start(config: Config, live: Arc<Live>) -> Self {
+        let (sender, events) = mpsc::channel(QUEUE);
+        let handle = Handle(sender);
+        let mut controller = Self {
+            tools: Tools {
+                prober: Prober::new(handle.clone()),
+                discovery: Discovery::new(handle.clone()),
+                workers: live.workers,
+            },
+            files: signal::Sender::new(config.files.clone()),
+            live,
+            config,
+            pools: Vec::new(),
+            events,
+            handle,
+            waiting: Vec::new(),
+            outdated: true,
+            dns_changed: false,
+        };
+        controller.apply_config(START_DNS_WAIT).await;
+        controller.publish().await;
+        controller
+    }
+
+    pub fn handle(&self) -> Handle {
+        self.handle.clone()
+    }
+
+    pub async fn run(mut self) {
+        let _watcher = Task::spawn(watch::run(self.files.subscribe(), self.handle()));
+        let mut next_build = Instant::now();
+        loop {
+            let pending =
+                self.outdated || self.dns_changed || self.pools.iter().any(Membership::is_outdated);
+            tokio::select! {
+                biased;
+                () = sleep_until(next_build), if pending => {
+                    let began = Instant::now();
+                    self.publish().await;
+                    // Rest as long as the build took, so that a burst of changes shares a few builds.
+                    next_build = Instant::now() + began.elapsed().max(Duration::from_millis(20));
+                }
+                Some(event) = self.events.recv() => {
+                    self.take(event).await;
+                    for _ in 0..QUEUE {
+                        let Ok(event) = self.events.try_recv() else { break };
+                        self.take(event).await;
+                    }
+                }
+            }
+        }
+    }
+
+    async fn take(&mut self, event: Event) {
+        match event {
+            Event::Probed(report) => {
+                if let Some(pool) = self.pools.iter_mut().find(|pool| pool.owns(&report.upstream)) {
+                    pool.observe(&report);
+                }
+            }
+            Event::Resolved => self.dns_changed = true,
+            Event::Reload(trigger, reply) => match (self.reload(trigger).await, reply) {
+                (Ok(()), Some(reply)) => {
+                    self.waiting.retain(|reply| !reply.is_closed());
+                    self.waiting.push(reply);
+                }
+                (Err(error), Some(reply)) => _ = reply.send(Err(error)),
+                (_, None) => {}
+            },
+        }
+    }
+
+    /// Brings the pools in line with `self.config`, keeping whatever state still applies.
+    async fn apply_config(&mut self, dns_wait: Duration) {
+        self.config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        self.tools.discovery.follow(&self.config, dns_wait).await;
+        let mut old = std::mem::take(&mut self.pools);
+        for config in &self.config.pools {
+            let kept = old.iter().position(|pool| pool.name() == &*config.name);
+            let mut pool = match kept {
+                Some(index) => old.swap_remove(index),
+                None => Membership::new(config.clone(), self.tools.workers),
+            };
+            pool.sync(config.clone(), ChangeCause::Reload, &self.tools);
+            self.pools.push(pool);
+        }
+        self.outdated = true;
+    }
+
+    async fn publish(&mut self) {
+        let dns_changed = std::mem::take(&mut self.dns_changed);
+        let mut pools = Vec::with_capacity(self.pools.len());
+        for (pool, config) in self.pools.iter_mut().zip(&self.config.pools) {
+            if dns_changed {
+                pool.sync(config.clone(), ChangeCause::Dns, &self.tools);
+            }
+            pools.push(pool.view().await);
+        }
+        let process = self.config.process.clone();
+        self.live.snapshot.store(Arc::new(Snapshot { process, pools }));
+        self.outdated = false;
+        // Only now, so that whoever reads of a change finds it in force.
+        self.pools.iter_mut().for_each(Membership::announce);
+        if !self.pools.iter().any(Membership::has_joiners) {
+            self.waiting.drain(..).for_each(|reply| _ = reply.send(Ok(())));
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! Health probes.
+
+use std::cell::Cell;
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use http::header::{CONNECTION, HOST, USER_AGENT};
+use http::uri::PathAndQuery;
+use http::{HeaderValue, Request, StatusCode};
+use hyper::body::Body;
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, sleep_until, timeout};
+
+use super::{Event, Handle};
+use crate::config::{HealthCheck, Timeouts};
+use crate::pool::Upstream;
+use crate::rt::Task;
+use crate::upstream::{Cause, Delivery, Endpoint, Failure, Links, Payload, Reuse};
+
+/// Bounds the descriptors that probes hold when a large pool stops answering.
+const CONCURRENT: usize = 256;
+/// A probe reads this much of a body, so that the upstream does not see a client that left.
+const BODY_BYTES: usize = 64 << 10;
+
+/// Tells one run of probes from the next, so that a result for an old address is ignored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct ProbeId(u64);
+
+pub(super) struct Report {
+    pub upstream: Arc<Upstream>,
+    pub id: ProbeId,
+    pub result: Result<(), ProbeFailure>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum ProbeFailure {
+    #[error(transparent)]
+    Exchange(#[from] Failure),
+    #[error("the probe was answered with status {}", .0.as_u16())]
+    Status(StatusCode),
+}
+
+/// Probing stops when this is dropped.
+pub(super) struct Probe {
+    pub id: ProbeId,
+    _task: Task,
+}
+
+pub(super) struct Prober {
+    control: Handle,
+    slots: Rc<Semaphore>,
+    started: Cell<u64>,
+}
+
+impl Prober {
+    pub fn new(control: Handle) -> Self {
+        Self { control, slots: Rc::new(Semaphore::new(CONCURRENT)), started: Cell::new(0) }
+    }
+
+    /// The first probe goes at once.
+    pub fn start(
+        &self,
+        upstream: Arc<Upstream>,
+        endpoint: Arc<Endpoint>,
+        check: HealthCheck,
+    ) -> Probe {
+        let id = ProbeId(self.started.replace(self.started.get() + 1));
+        let (control, slots) = (self.control.clone(), self.slots.clone());
+        // Steps of the golden ratio spread any number of upstreams evenly over the interval.
+        let phase = 1.0 - (id.0 as f64 * 0.618_033_988_749_895).fract();
+        let mut wait = check.interval.mul_f64(phase);
+        let task = Task::spawn(async move {
+            let mut due = Instant::now();
+            loop {
+                let slot = slots.acquire().await;
+                let result = Box::pin(probe(&endpoint, &check)).await;
+                drop(slot);
+                if !matches!(&result, Err(ProbeFailure::Exchange(f)) if f.cause == Cause::Shortage)
+                {
+                    let report = Report { upstream: upstream.clone(), id, result };
+                    let _ = control.0.send(Event::Probed(report)).await;
+                }
+                due += std::mem::replace(&mut wait, check.interval);
+                // Turns that were missed are skipped, which keeps the phase.
+                while due < Instant::now() {
+                    due += check.interval;
+                }
+                sleep_until(due).await;
+            }
+        });
+        Probe { id, _task: task }
+    }
+}
+
+async fn probe(endpoint: &Arc<Endpoint>, check: &HealthCheck) -> Result<(), ProbeFailure> {
+    let Some(path) = &check.path else { return Ok(endpoint.check(check.timeout).await?) };
+    let deadline = Instant::now() + check.timeout;
+    let late = |_| Failure::new(Cause::Timeout, Delivery::Sent);
+    let response = timeout(check.timeout, get(endpoint, path, check)).await.map_err(late)??;
+    let (head, mut body) = response.into_parts();
+    let read_body = async {
+        let mut read = 0;
+        while let Some(Ok(frame)) = poll_fn(|cx| Pin::new(&mut body).poll_frame(cx)).await {
+            read += frame.data_ref().map_or(0, bytes::Bytes::len);
+            if read > BODY_BYTES {
+                break;
+            }
+        }
+    };
+    let _ = tokio::time::timeout_at(deadline, read_body).await;
+    if check.status.contains(head.status) { Ok(()) } else { Err(ProbeFailure::Status(head.status)) }
+}
+
+async fn get(
+    endpoint: &Arc<Endpoint>,
+    path: &PathAndQuery,
+    check: &HealthCheck,
+) -> Result<http::Response<crate::upstream::Reply>, Failure> {
+    let (mut head, ()) = Request::new(()).into_parts();
+    head.uri = path.clone().into();
+    let host = check.host.as_ref().and_then(|host| host.as_str().parse().ok());
+    head.headers.insert(HOST, host.unwrap_or_else(|| endpoint.host_header()));
+    head.headers.insert(USER_AGENT, HeaderValue::from_static("ringway-probe"));
+    head.headers.insert(CONNECTION, HeaderValue::from_static("close"));
+    let timeouts = Timeouts::all(check.timeout);
+    // A new connection each time, since being able to open one is part of being healthy.
+    Links::default()
+        .send(endpoint, &head, &Payload::Empty, &timeouts, Reuse::Never, Instant::now())
+        .await
+}

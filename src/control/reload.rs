@@ -1,0 +1,90 @@
+//! Reading the config again.
+
+use std::time::Duration;
+
+use super::Controller;
+use crate::config::{Config, ConfigError, Files, ProcessConfig};
+use crate::rt::{lock, run_blocking};
+
+/// How long a reload waits for new host names. Later answers still count.
+const DNS_WAIT: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Trigger {
+    FileChanged,
+    Signal,
+    Api,
+}
+
+impl Controller {
+    /// A failure changes nothing but the status.
+    pub(super) async fn reload(&mut self, trigger: Trigger) -> Result<(), ConfigError> {
+        let Some(path) = self.config.path.clone() else {
+            let error = ConfigError::general("reload", "ringway was started without a config file");
+            tracing::warn!("{error}");
+            return Err(error);
+        };
+        let (loaded, files) = run_blocking(move || {
+            let mut files = Files::default();
+            (Config::load_noting(&path, &mut files), files)
+        })
+        .await;
+        let seen_before = self.files.send_replace(files.clone()).digest == files.digest;
+        if seen_before && trigger == Trigger::FileChanged {
+            return Ok(());
+        }
+
+        let trigger = match trigger {
+            Trigger::FileChanged => "file",
+            Trigger::Signal => "signal",
+            Trigger::Api => "api",
+        };
+        let mut config = loaded.inspect_err(|error| {
+            let mut status = lock(&self.live.reloads);
+            status.failures += 1;
+            status.error = Some(error.to_string());
+            tracing::error!(
+                trigger,
+                error = status.error,
+                "reload failed; the running config stays"
+            );
+        })?;
+        let changed = config.files.digest != self.config.files.digest;
+        if changed {
+            keep_what_needs_a_restart(
+                &self.config.process,
+                std::sync::Arc::make_mut(&mut config.process),
+            );
+            self.config = config;
+            self.apply_config(DNS_WAIT).await;
+        }
+        self.publish().await;
+        // Another turn answers whoever asked.
+        self.outdated = true;
+        let mut status = lock(&self.live.reloads);
+        status.successes += 1;
+        status.error = None;
+        tracing::info!(trigger, changed, "config reloaded");
+        Ok(())
+    }
+}
+
+fn keep_what_needs_a_restart(running: &ProcessConfig, new: &mut ProcessConfig) {
+    let addresses = |process: &ProcessConfig| -> Vec<_> {
+        process.listeners.iter().map(|listener| listener.address).collect()
+    };
+    for (setting, changed) in [
+        ("listen", addresses(running) != addresses(new)),
+        ("admin", running.admin != new.admin),
+        ("workers", running.workers != new.workers),
+    ] {
+        if changed {
+            tracing::warn!(
+                setting,
+                "this setting needs a restart; the rest of the file is applied"
+            );
+        }
+    }
+    new.listeners.clone_from(&running.listeners);
+    (new.admin, new.workers) = (running.admin, running.workers);
+}

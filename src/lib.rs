@@ -1,0 +1,34 @@
+//! An HTTP load balancer for sticky routing.
+//!
+//! The library has two parts. [`ring`] is the weighted consistent-hash ring on its own, with no
+//! I/O. [`Config`] and [`Proxy`] run the whole proxy inside another program:
+//!
+//! ```
+//! let config = ringway::Config::from_yaml(
+//!     "{listen: '127.0.0.1:0', admin: off, health: off, upstreams: ['127.0.0.1:9001']}",
+//! )?;
+//! let proxy = ringway::Proxy::start(config)?;
+//! assert_ne!(proxy.addresses()[0].port(), 0);
+//! proxy.shutdown();
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod admin;
+mod cli;
+mod config;
+mod control;
+mod instance;
+mod metrics;
+mod pool;
+mod proxy;
+pub mod ring;
+mod rt;
+mod server;
+#[cfg(test)]
+mod testing;
+mod upstream;
+
+#[doc(hidden)]
+pub use self::cli::main as command_line;
+pub use self::config::{Config, ConfigError};
+pub use self::instance::{Proxy, StartError};

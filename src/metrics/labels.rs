@@ -1,0 +1,34 @@
+//! The fixed sets of label values.
+
+/// An enum whose variants are a label's values. `as usize` gives a variant's place in `ALL`.
+pub(crate) trait Label: Copy + 'static {
+    const ALL: &'static [Self];
+
+    fn text(self) -> &'static str;
+}
+
+macro_rules! label {
+    ($(#[$doc:meta])* $name:ident { $($variant:ident = $text:literal),* $(,)? }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+        pub(crate) enum $name { $($variant),* }
+
+        impl Label for $name {
+            const ALL: &'static [Self] = &[$(Self::$variant),*];
+
+            fn text(self) -> &'static str {
+                match self { $(Self::$variant => $text),* }
+            }
+        }
+    };
+}
+
+label! {
+    /// How an upstream failed a request.
+    FailureReason { Connect = "connect", Closed = "closed", Timeout = "timeout", Protocol = "protocol" }
+}
+
+label! {
+    /// Why a ring changed. Where causes coincide, the first listed is reported.
+    ChangeCause { Reload = "reload", Dns = "dns", Health = "health" }
+}

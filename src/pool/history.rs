@@ -1,0 +1,75 @@
+//! What a pool's ring has been through.
+
+use std::collections::HashMap;
+
+use crate::metrics::{ChangeCause, Label};
+use crate::ring::{Ring, moved_fraction};
+
+/// Keeps a log line short when a whole rack goes.
+const NAMES_SHOWN: usize = 10;
+
+#[derive(Clone, Debug)]
+pub(crate) struct RingChange {
+    pub cause: ChangeCause,
+    /// Who joined, left or changed weight.
+    pub summary: String,
+    pub moved: f64,
+}
+
+impl RingChange {
+    /// `None` if the two rings place keys alike.
+    pub fn between(old: &Ring, new: &Ring, cause: ChangeCause) -> Option<Self> {
+        (old.fingerprint() != new.fingerprint()).then(|| Self {
+            cause,
+            summary: summarise(old, new),
+            moved: moved_fraction(old, new),
+        })
+    }
+}
+
+fn summarise(old: &Ring, new: &Ring) -> String {
+    let mut before: HashMap<&str, f64> = weighted(old).collect();
+    let mut events = Vec::new();
+    for (name, weight) in weighted(new) {
+        match before.remove(name) {
+            None => events.push(format!("{name} joined")),
+            Some(was) if was != weight => events.push(format!("{name} weight {was} to {weight}")),
+            Some(_) => {}
+        }
+    }
+    let left = weighted(old).filter(|(name, _)| before.contains_key(name));
+    events.extend(left.map(|(name, _)| format!("{name} left")));
+    if old.scheme() != new.scheme() || events.is_empty() {
+        events.insert(0, "ring settings changed".to_owned());
+    }
+    if events.len() > NAMES_SHOWN {
+        let rest = events.split_off(NAMES_SHOWN).len();
+        events.push(format!("and {rest} more"));
+    }
+    events.join(", ")
+}
+
+fn weighted(ring: &Ring) -> impl Iterator<Item = (&str, f64)> {
+    ring.nodes().iter().map(|node| (node.name(), node.weight())).filter(|&(_, weight)| weight > 0.0)
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct History {
+    counts: [u64; ChangeCause::ALL.len()],
+    last_moved: f64,
+}
+
+impl History {
+    pub fn record(&mut self, change: RingChange) {
+        self.counts[change.cause as usize] += 1;
+        self.last_moved = change.moved;
+    }
+
+    pub fn count(&self, cause: ChangeCause) -> u64 {
+        self.counts[cause as usize]
+    }
+
+    pub fn last_moved(&self) -> f64 {
+        self.last_moved
+    }
+}

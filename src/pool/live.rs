@@ -1,0 +1,67 @@
+//! What every thread shares.
+
+use std::sync::atomic::AtomicU8;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+
+use arc_swap::ArcSwap;
+
+use super::PoolView;
+use crate::config::ProcessConfig;
+use crate::metrics::{PerWorker, WorkerCounts};
+
+/// Everything that one request needs, consistent and immutable.
+#[derive(Debug, Default)]
+pub(crate) struct Snapshot {
+    pub process: Arc<ProcessConfig>,
+    pub pools: Vec<Arc<PoolView>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Phase {
+    Serving,
+    /// Finishing what is in flight.
+    Stopping,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct ReloadStatus {
+    pub successes: u64,
+    pub failures: u64,
+    /// Why the file on disk is not the config in force.
+    pub error: Option<String>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Live {
+    /// Only the control task stores into this.
+    pub snapshot: ArcSwap<Snapshot>,
+    pub workers: usize,
+    pub counts: PerWorker<WorkerCounts>,
+    pub reloads: Mutex<ReloadStatus>,
+    phase: AtomicU8,
+}
+
+impl Live {
+    pub fn new(workers: usize) -> Self {
+        Self {
+            snapshot: ArcSwap::default(),
+            workers,
+            counts: PerWorker::new(workers),
+            reloads: Mutex::default(),
+            phase: AtomicU8::new(Phase::Serving as u8),
+        }
+    }
+
+    pub fn is_in(&self, phase: Phase) -> bool {
+        self.phase.load(Relaxed) == phase as u8
+    }
+
+    pub fn enter(&self, phase: Phase) {
+        self.phase.store(phase as u8, Relaxed);
+    }
+
+    pub fn open_connections(&self) -> usize {
+        self.counts.iter().map(|counts| counts.open_connections.load(Relaxed)).sum()
+    }
+}

@@ -1,0 +1,75 @@
+//! Headers that belong to one connection and must not be passed on (RFC 9110 §7.6.1).
+
+use http::header::{CONNECTION, CONTENT_LENGTH, HOST, TE, TRANSFER_ENCODING, UPGRADE};
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+const KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
+const PROXY_CONNECTION: HeaderName = HeaderName::from_static("proxy-connection");
+
+/// Which kinds of header a message has. One pass finds out, which is cheaper than asking the map
+/// for each name in turn, since most messages have none.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Hops {
+    connection: bool,
+    other: bool,
+    pub transfer_encoding: bool,
+}
+
+impl Hops {
+    pub fn find(headers: &HeaderMap) -> Self {
+        let mut hops = Self::default();
+        headers.keys().for_each(|name| hops.note(name));
+        hops
+    }
+
+    #[inline]
+    pub fn note(&mut self, name: &HeaderName) {
+        match name.as_str() {
+            "connection" => self.connection = true,
+            "transfer-encoding" => self.transfer_encoding = true,
+            "keep-alive" | "proxy-connection" | "te" | "upgrade" => self.other = true,
+            _ => {}
+        }
+    }
+
+    pub fn remove(self, headers: &mut HeaderMap) {
+        if self.connection {
+            remove_nominated(headers);
+        }
+        if self.transfer_encoding {
+            headers.remove(TRANSFER_ENCODING);
+        }
+        if self.other {
+            for name in [KEEP_ALIVE, PROXY_CONNECTION, TE, UPGRADE] {
+                headers.remove(name);
+            }
+        }
+    }
+}
+
+fn remove_nominated(headers: &mut HeaderMap) {
+    let http::header::Entry::Occupied(entry) = headers.entry(CONNECTION) else { return };
+    if entry.iter().all(|value| matches!(value.as_bytes(), b"keep-alive" | b"close")) {
+        entry.remove();
+        return;
+    }
+    let values: Vec<HeaderValue> = entry.remove_entry_mult().1.collect();
+    let names =
+        values.iter().flat_map(tokens).filter_map(|token| HeaderName::from_bytes(token).ok());
+    // Without these two the message would mean something else to the next hop.
+    for name in names.filter(|name| name != HOST && name != CONTENT_LENGTH) {
+        headers.remove(name);
+    }
+}
+
+/// The items of a comma-separated value.
+pub(super) fn tokens(value: &HeaderValue) -> impl DoubleEndedIterator<Item = &[u8]> {
+    value.as_bytes().split(|&byte| byte == b',').map(<[u8]>::trim_ascii).filter(|t| !t.is_empty())
+}
+
+/// True if the body has a transfer coding, such as gzip, that hyper leaves in place.
+pub(super) fn has_foreign_coding(headers: &HeaderMap) -> bool {
+    let mut codings = headers.get_all(TRANSFER_ENCODING).iter().flat_map(tokens);
+    !codings.next().is_some_and(|first| first.eq_ignore_ascii_case(b"chunked"))
+        || codings.next().is_some()
+}

@@ -1,0 +1,65 @@
+//! A client's connection as its requests see it, and what they tell it in return.
+
+use std::cell::{Cell, OnceCell, RefCell};
+use std::net::IpAddr;
+use std::rc::Rc;
+use std::time::Duration;
+
+use http::HeaderValue;
+
+use super::Worker;
+use super::forwarded::ip_header;
+use crate::upstream::{Payload, UploadStage, UploadWatch};
+
+pub(crate) struct Peer {
+    pub worker: Rc<Worker>,
+    pub ip: IpAddr,
+    ip_text: OnceCell<HeaderValue>,
+    /// Requests begun so far.
+    pub begun: Cell<u64>,
+    /// Requests not yet fully answered.
+    pub open: Cell<u32>,
+    /// The latest request's `timeouts.idle`, which also bounds a client that does not read.
+    pub idle_limit: Cell<Duration>,
+    pub ending: Cell<Ending>,
+    body: RefCell<Option<UploadWatch>>,
+}
+
+/// How an HTTP/1 connection has to end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Ending {
+    Plain,
+    /// The client did not ask for the close and may still be sending. Closing on unread data
+    /// sends a reset, which can destroy the answer before it is read.
+    Linger,
+    /// An answer broke off that has no framing to show it.
+    Reset,
+}
+
+impl Peer {
+    pub fn new(worker: Rc<Worker>, ip: IpAddr) -> Self {
+        Self {
+            worker,
+            ip: ip.to_canonical(),
+            ip_text: OnceCell::new(),
+            begun: Cell::new(0),
+            open: Cell::new(0),
+            idle_limit: Cell::new(Duration::MAX),
+            ending: Cell::new(Ending::Plain),
+            body: RefCell::new(None),
+        }
+    }
+
+    pub(super) fn ip_text(&self) -> &HeaderValue {
+        self.ip_text.get_or_init(|| ip_header(self.ip))
+    }
+
+    pub(super) fn expect_body(&self, payload: &Payload) {
+        self.body.replace(payload.unfinished().map(|upload| upload.watch()));
+    }
+
+    /// True unless some of the latest request's body is still on the wire.
+    pub fn body_is_read(&self) -> bool {
+        self.body.borrow().as_ref().is_none_or(|body| body.stage() == UploadStage::Complete)
+    }
+}

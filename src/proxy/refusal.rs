@@ -1,0 +1,67 @@
+//! The answers that ringway makes itself.
+
+use bytes::Bytes;
+use http::header::CONTENT_TYPE;
+use http::{HeaderName, HeaderValue, Response, StatusCode};
+
+use crate::upstream::{Cause, Failure};
+
+const PROXY_STATUS: HeaderName = HeaderName::from_static("proxy-status");
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Refusal {
+    BadRequest(&'static str),
+    Unsupported(&'static str),
+    NoUpstream,
+    Failed(Cause),
+}
+
+impl From<Failure> for Refusal {
+    fn from(failure: Failure) -> Self {
+        Self::Failed(failure.cause)
+    }
+}
+
+impl Refusal {
+    /// The status, and the error type from RFC 9209 §2.3.
+    pub fn classify(self) -> (StatusCode, &'static str) {
+        use StatusCode as S;
+        match self {
+            Self::BadRequest(_) => (S::BAD_REQUEST, "http_request_error"),
+            Self::Unsupported(_) => (S::NOT_IMPLEMENTED, "http_request_denied"),
+            Self::NoUpstream => (S::SERVICE_UNAVAILABLE, "destination_unavailable"),
+            Self::Failed(cause) => match cause {
+                Cause::Refused => (S::BAD_GATEWAY, "connection_refused"),
+                Cause::Unreachable => (S::BAD_GATEWAY, "destination_ip_unroutable"),
+                Cause::ConnectTimeout => (S::GATEWAY_TIMEOUT, "connection_timeout"),
+                Cause::Closed => (S::BAD_GATEWAY, "connection_terminated"),
+                Cause::Timeout => (S::GATEWAY_TIMEOUT, "http_response_timeout"),
+                Cause::Protocol => (S::BAD_GATEWAY, "http_protocol_error"),
+                Cause::Shortage => (S::SERVICE_UNAVAILABLE, "proxy_internal_error"),
+                Cause::ClientBody => (S::BAD_REQUEST, "http_request_error"),
+                Cause::ClientStalled => (S::REQUEST_TIMEOUT, "http_request_error"),
+            },
+        }
+    }
+
+    pub fn summary(self) -> &'static str {
+        match self {
+            Self::BadRequest(why) | Self::Unsupported(why) => why,
+            Self::NoUpstream => "no upstream is available",
+            Self::Failed(cause) => cause.summary(),
+        }
+    }
+
+    #[cold]
+    pub fn response(self) -> Response<Bytes> {
+        let (status, error) = self.classify();
+        let mut response = Response::new(format!("{status}: {}\n", self.summary()).into());
+        *response.status_mut() = status;
+        let headers = response.headers_mut();
+        headers.insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
+        if let Ok(value) = format!("ringway; error={error}").try_into() {
+            headers.insert(PROXY_STATUS, value);
+        }
+        response
+    }
+}

@@ -1,0 +1,40 @@
+//! What the requests on one thread share.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use crate::metrics::{WorkerCounts, WorkerId};
+use crate::pool::{Live, Snapshot};
+use crate::upstream::Links;
+
+pub(crate) struct Worker {
+    pub id: WorkerId,
+    pub live: Arc<Live>,
+    pub links: Links,
+    /// Requests in flight, including those whose client has gone.
+    pub busy: Cell<usize>,
+    /// Requests hold the `Rc`, whose count no other core touches.
+    snapshot: RefCell<Rc<Arc<Snapshot>>>,
+}
+
+impl Worker {
+    pub fn new(id: WorkerId, live: Arc<Live>) -> Self {
+        let snapshot = RefCell::new(Rc::new(live.snapshot.load_full()));
+        Self { id, live, links: Links::default(), busy: Cell::new(0), snapshot }
+    }
+
+    /// The newest snapshot, for one lock-free load.
+    pub fn snapshot(&self) -> Rc<Arc<Snapshot>> {
+        let newest = self.live.snapshot.load();
+        let mut held = self.snapshot.borrow_mut();
+        if !Arc::ptr_eq(&newest, &held) {
+            *held = Rc::new(Arc::clone(&newest));
+        }
+        held.clone()
+    }
+
+    pub fn counts(&self) -> &WorkerCounts {
+        self.live.counts.of(self.id)
+    }
+}

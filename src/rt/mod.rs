@@ -1,0 +1,11 @@
+//! Small pieces over tokio that the other modules share. Nothing here knows HTTP.
+
+mod alarm;
+mod socket;
+mod task;
+mod throttle;
+
+pub(crate) use self::alarm::Alarm;
+pub(crate) use self::socket::{Hangup, Socket, is_shortage};
+pub(crate) use self::task::{Task, lock, run_blocking, runtime, spawn_thread};
+pub(crate) use self::throttle::Throttle;

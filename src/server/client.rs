@@ -1,0 +1,168 @@
+//! A client's stream. It is shared, so that its progress can be watched while hyper uses it.
+
+use std::cell::{Cell, RefCell};
+use std::io::{self, IoSlice};
+use std::ops::Deref;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll};
+
+use bytes::{Buf, Bytes};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use crate::proxy::Peer;
+use crate::rt::{Hangup, Socket};
+
+#[derive(Clone)]
+pub(super) struct Client(Rc<ClientState>);
+
+pub(super) struct ClientState {
+    pub peer: Rc<Peer>,
+    stream: RefCell<Socket>,
+    /// Read from the stream but not yet used.
+    unread: RefCell<Bytes>,
+    /// While a request's head is arriving, a number that tells it from the one before.
+    pub head: Cell<Option<u64>>,
+    pub written: Cell<u64>,
+    pub write_blocked: Cell<bool>,
+    pub read_blocked: Cell<bool>,
+    pub fin: Cell<Fin>,
+    /// The last request whose answer was preceded by a look for a FIN.
+    fin_sought: Cell<u64>,
+}
+
+/// A client that has left and one that has only finished sending both send a FIN. Only a write
+/// tells them apart: the first answers it with a reset.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Fin {
+    Unseen,
+    Seen,
+    WrittenSince,
+}
+
+impl Deref for Client {
+    type Target = ClientState;
+
+    fn deref(&self) -> &ClientState {
+        &self.0
+    }
+}
+
+impl Client {
+    pub fn new(peer: Peer, stream: Socket) -> Self {
+        Self(Rc::new(ClientState {
+            peer: Rc::new(peer),
+            stream: RefCell::new(stream),
+            unread: RefCell::default(),
+            head: Cell::new(None),
+            written: Cell::new(0),
+            write_blocked: Cell::new(false),
+            read_blocked: Cell::new(false),
+            fin: Cell::new(Fin::Unseen),
+            fin_sought: Cell::new(0),
+        }))
+    }
+
+    pub fn with_socket<T>(&self, action: impl FnOnce(&mut Socket) -> T) -> T {
+        action(&mut self.stream.borrow_mut())
+    }
+
+    /// Makes `bytes` the next to be read.
+    pub fn put_back(&self, bytes: Bytes) {
+        let rest = self.unread.take();
+        self.unread.replace(if rest.is_empty() { bytes } else { [bytes, rest].concat().into() });
+    }
+
+    pub fn has_unread(&self) -> bool {
+        !self.unread.borrow().is_empty()
+    }
+
+    #[inline]
+    fn note_read(&self, bytes: &[u8]) {
+        if !bytes.is_empty() && self.peer.open.get() == 0 {
+            self.head.set(Some(self.peer.begun.get()));
+        }
+    }
+
+    /// Before the first write of an answer that will take more than one.
+    #[inline]
+    fn seek_fin(&self) {
+        let request = self.peer.begun.get();
+        if self.peer.open.get() > 0
+            && self.fin_sought.replace(request) != request
+            && self.with_socket(|socket| socket.hangup_now()) == Hangup::Fin
+        {
+            self.fin.set(Fin::Seen);
+        }
+    }
+}
+
+impl AsyncRead for Client {
+    #[inline]
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let (before, mut unread) = (buf.filled().len(), self.unread.borrow_mut());
+        let read = if unread.is_empty() {
+            let read = Pin::new(&mut *self.stream.borrow_mut()).poll_read(cx, buf);
+            self.peer.worker.counts().bytes_received.add((buf.filled().len() - before) as u64);
+            read
+        } else {
+            let count = unread.len().min(buf.remaining());
+            buf.put_slice(&unread[..count]);
+            unread.advance(count);
+            if unread.is_empty() {
+                *unread = Bytes::new();
+            }
+            Poll::Ready(Ok(()))
+        };
+        self.read_blocked.set(read.is_pending());
+        self.note_read(&buf.filled()[before..]);
+        read
+    }
+}
+
+impl AsyncWrite for Client {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        data: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(data)])
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.seek_fin();
+        let written = Pin::new(&mut *self.stream.borrow_mut()).poll_write_vectored(cx, slices);
+        self.write_blocked.set(written.is_pending());
+        if let Poll::Ready(Ok(count)) = written {
+            self.written.update(|total| total + count as u64);
+            self.peer.worker.counts().bytes_sent.add(count as u64);
+            if self.fin.get() == Fin::Seen {
+                self.fin.set(Fin::WrittenSince);
+            }
+        }
+        written
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let flushed = Pin::new(&mut *self.stream.borrow_mut()).poll_flush(cx);
+        self.write_blocked.set(flushed.is_pending());
+        flushed
+    }
+
+    /// How the connection closes is decided once hyper is done with it.
+    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+}

@@ -1,0 +1,111 @@
+//! Serving HTTP/1, and parking a connection between requests.
+//!
+//! hyper holds about 19 KiB for a connection. A parked one has handed all that back and is only a
+//! socket waiting to be readable.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::task::Poll;
+
+use bytes::{Buf, Bytes};
+use hyper::server::conn::http1::Builder;
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
+
+use super::client::Client;
+use super::close::Outcome;
+use super::watchdog::Watchdog;
+use crate::proxy;
+
+/// hyper's own limit of 100 is within reach of real requests that have passed other proxies.
+const MAX_HEADERS: usize = 1000;
+/// The most of a body that is held for a slow peer.
+const BUFFER_BYTES: usize = 256 << 10;
+
+/// When to park a connection that has nothing to do.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Parking {
+    /// It is new or slow, so most likely it will stay quiet.
+    AtOnce,
+    /// It came straight back last time.
+    AfterATick,
+}
+
+pub(super) async fn serve(client: &Client, watchdog: &mut Watchdog) -> Outcome {
+    let mut parking = Parking::AtOnce;
+    loop {
+        if let Some(outcome) = Box::pin(run(client, watchdog, parking)).await {
+            return outcome;
+        }
+        parking = Parking::AfterATick;
+        let woken = poll_fn(|cx| {
+            if client.has_unread()
+                || client.with_socket(|socket| socket.poll_readable(cx)).is_ready()
+            {
+                return Poll::Ready(Ok(()));
+            }
+            let expiry = watchdog.poll(client, cx);
+            if watchdog.is_resting() {
+                parking = Parking::AtOnce;
+            }
+            expiry.map(Err)
+        });
+        if let Err(expiry) = woken.await {
+            return Outcome::Expired(expiry);
+        }
+    }
+}
+
+/// Serves requests until the connection ends, or can be parked, which gives `None`.
+async fn run(client: &Client, watchdog: &mut Watchdog, parking: Parking) -> Option<Outcome> {
+    let service = service_fn(|request| {
+        client.head.set(None);
+        proxy::handle(&client.peer, request)
+    });
+    let mut connection = builder(client).serve_connection(TokioIo::new(client.clone()), service);
+    let outcome = poll_fn(|cx| {
+        if let Poll::Ready(result) = Pin::new(&mut connection).poll(cx) {
+            return Poll::Ready(Some(if result.is_ok() { Outcome::Done } else { Outcome::Failed }));
+        }
+        if let Poll::Ready(expiry) = watchdog.poll(client, cx) {
+            return Poll::Ready(Some(Outcome::Expired(expiry)));
+        }
+        let due = parking == Parking::AtOnce || watchdog.is_resting();
+        if due && is_between_requests(client) { Poll::Ready(None) } else { Poll::Pending }
+    })
+    .await;
+    keep_leftover(client, connection.into_parts().read_buf);
+    outcome
+}
+
+fn builder(client: &Client) -> Builder {
+    let snapshot = client.peer.worker.snapshot();
+    let limits = &snapshot.process.client;
+    let mut builder = Builder::new();
+    builder
+        // The watchdog does both of these jobs. With `half_close`, hyper reads only when it wants
+        // a head or a body, which is what makes `is_between_requests` sound.
+        .header_read_timeout(None)
+        .half_close(true)
+        .max_headers(MAX_HEADERS)
+        .max_header_size(limits.max_header_bytes)
+        .max_buf_size(BUFFER_BYTES.max(limits.max_header_bytes));
+    builder
+}
+
+/// True if hyper has nothing left to write and is waiting for the first byte of a request.
+fn is_between_requests(client: &Client) -> bool {
+    client.peer.open.get() == 0
+        && client.read_blocked.get()
+        && !client.write_blocked.get()
+        && client.head.get().is_none()
+        && client.peer.body_is_read()
+}
+
+fn keep_leftover(client: &Client, mut leftover: Bytes) {
+    // Some clients end a body with a spare line break, which begins no request.
+    leftover.advance(leftover.iter().take_while(|byte| b"\r\n".contains(byte)).count());
+    if !leftover.is_empty() {
+        client.put_back(leftover);
+    }
+}

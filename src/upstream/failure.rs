@@ -1,0 +1,105 @@
+//! A failed exchange: what happened, whose fault it was, and how far the request got.
+
+use std::error::Error;
+use std::{fmt, io};
+
+use crate::metrics::FailureReason;
+use crate::rt::is_shortage;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Cause {
+    Refused,
+    Unreachable,
+    ConnectTimeout,
+    Closed,
+    Timeout,
+    Protocol,
+    /// This machine is out of descriptors, ports or memory.
+    Shortage,
+    /// The client's body broke off or was malformed.
+    ClientBody,
+    ClientStalled,
+}
+
+impl Cause {
+    /// `None` if the upstream is not to blame.
+    pub fn upstream_fault(self) -> Option<FailureReason> {
+        match self {
+            Self::Refused | Self::Unreachable | Self::ConnectTimeout => {
+                Some(FailureReason::Connect)
+            }
+            Self::Closed => Some(FailureReason::Closed),
+            Self::Timeout => Some(FailureReason::Timeout),
+            Self::Protocol => Some(FailureReason::Protocol),
+            Self::Shortage | Self::ClientBody | Self::ClientStalled => None,
+        }
+    }
+
+    /// Safe to show a client: it names no address.
+    pub fn summary(self) -> &'static str {
+        match self {
+            Self::Refused => "the upstream refused the connection",
+            Self::Unreachable => "the upstream could not be reached",
+            Self::ConnectTimeout => "connecting to the upstream timed out",
+            Self::Closed => "the upstream closed the connection",
+            Self::Timeout => "the upstream did not answer in time",
+            Self::Protocol => "the upstream's answer was not valid HTTP",
+            Self::Shortage => "the proxy is short of descriptors, ports, memory or disk",
+            Self::ClientBody => "the request body was malformed or broke off",
+            Self::ClientStalled => "the request body arrived too slowly",
+        }
+    }
+}
+
+/// How far the request got.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Delivery {
+    /// The upstream cannot have acted on it.
+    Unsent,
+    Sent,
+    /// Some of an answer came back.
+    Answered,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Failure {
+    pub cause: Cause,
+    pub delivery: Delivery,
+    /// The connection was an old one that the upstream was within its rights to close.
+    pub stale: bool,
+    /// For the operator only.
+    detail: Option<Box<str>>,
+}
+
+impl Failure {
+    pub fn new(cause: Cause, delivery: Delivery) -> Self {
+        Self { cause, delivery, stale: false, detail: None }
+    }
+
+    /// Keeps the words of the innermost error, which are the most specific.
+    pub fn because(mut self, error: &(dyn Error + 'static)) -> Self {
+        let innermost = std::iter::successors(Some(error), |&error| error.source()).last();
+        self.detail = innermost.map(|error| error.to_string().into());
+        self
+    }
+
+    pub fn of_connect(error: &io::Error) -> Self {
+        let cause = match error.kind() {
+            _ if is_shortage(error) => Cause::Shortage,
+            io::ErrorKind::ConnectionRefused => Cause::Refused,
+            io::ErrorKind::ConnectionReset => Cause::Closed,
+            io::ErrorKind::TimedOut => Cause::ConnectTimeout,
+            _ => Cause::Unreachable,
+        };
+        Self::new(cause, Delivery::Unsent).because(error)
+    }
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.cause.summary())?;
+        self.detail.iter().try_for_each(|detail| write!(f, ": {detail}"))
+    }
+}
+
+impl Error for Failure {}

@@ -1,0 +1,19 @@
+//! Connecting to upstreams, keeping connections for reuse, and one exchange over one of them.
+//! Nothing here knows keys, rings or health.
+
+mod endpoint;
+mod failure;
+mod gate;
+mod http1;
+mod links;
+mod payload;
+mod reply;
+mod upload;
+mod wire;
+
+pub(crate) use self::endpoint::Endpoint;
+pub(crate) use self::failure::{Cause, Delivery, Failure};
+pub(crate) use self::links::{Links, Reuse};
+pub(crate) use self::payload::Payload;
+pub(crate) use self::reply::Reply;
+pub(crate) use self::upload::{Upload, UploadStage, UploadWatch};

@@ -1,0 +1,113 @@
+//! A request's body, if it has one, and how long to wait while sending it.
+
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use hyper::body::{Body, Frame, SizeHint};
+use tokio::time::Instant;
+
+use super::upload::UploadReader;
+use super::{Cause, Delivery, Failure, Upload};
+use crate::config::Timeouts;
+use crate::rt::Alarm;
+
+#[derive(Clone)]
+pub(crate) enum Payload {
+    Empty,
+    Streamed(Upload),
+}
+
+impl Payload {
+    pub(super) fn body(&self) -> OutBody {
+        match self {
+            Self::Empty => OutBody::Empty,
+            Self::Streamed(upload) => OutBody::Streamed(upload.reader()),
+        }
+    }
+
+    /// `None` if it is not known in advance.
+    pub fn length(&self) -> Option<u64> {
+        match self {
+            Self::Empty => Some(0),
+            Self::Streamed(upload) => upload.length(),
+        }
+    }
+
+    /// The upload, if there is more of it to come.
+    pub fn unfinished(&self) -> Option<&Upload> {
+        match self {
+            Self::Streamed(upload) if !upload.is_complete() => Some(upload),
+            _ => None,
+        }
+    }
+}
+
+/// What hyper sends.
+pub(super) enum OutBody {
+    Empty,
+    Streamed(UploadReader),
+}
+
+impl Body for OutBody {
+    type Data = Bytes;
+    type Error = Failure;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+        match self.get_mut() {
+            Self::Empty => Poll::Ready(None),
+            Self::Streamed(reader) => Pin::new(reader).poll_frame(cx),
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match self {
+            Self::Empty => true,
+            Self::Streamed(reader) => reader.is_end_stream(),
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match self {
+            Self::Empty => SizeHint::with_exact(0),
+            Self::Streamed(reader) => reader.size_hint(),
+        }
+    }
+}
+
+/// The deadline of one attempt, which moves as its upload does.
+pub(super) struct Patience<'a> {
+    pub payload: &'a Payload,
+    pub timeouts: &'a Timeouts,
+    pub sent_at: Instant,
+}
+
+impl Patience<'_> {
+    /// Ready when it is no longer worth waiting for the head of the answer.
+    #[inline]
+    pub fn poll_for_head(&self, alarm: &mut Alarm, cx: &mut Context<'_>) -> Poll<Failure> {
+        let answer_by = |from: Instant| (from + self.timeouts.response, Cause::Timeout);
+        let (deadline, cause) = match self.payload {
+            Payload::Empty => answer_by(self.sent_at),
+            Payload::Streamed(upload) => {
+                if let Some(failure) = upload.failure() {
+                    return Poll::Ready(failure);
+                }
+                let stall = upload.stall(self.timeouts.idle, cx.waker());
+                stall.unwrap_or_else(|| answer_by(upload.last_moved()))
+            }
+        };
+        alarm.poll_until(deadline, cx).map(|()| Failure::new(cause, Delivery::Sent))
+    }
+
+    /// A broken upload also breaks the connection, and then the upstream is not at fault.
+    pub fn blame(&self, failure: Failure) -> Failure {
+        match self.payload {
+            Payload::Streamed(upload) => upload.failure().unwrap_or(failure),
+            _ => failure,
+        }
+    }
+}

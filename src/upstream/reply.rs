@@ -1,0 +1,158 @@
+//! The body of an upstream's answer, holding the connection that it arrives on.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use hyper::body::{Body, Frame, Incoming, SizeHint};
+use tokio::time::{Instant, timeout};
+
+use super::http1::Http1;
+use super::links::Link;
+use super::{Cause, Delivery, Failure, Payload, Upload};
+use crate::rt::{Alarm, Task};
+
+type Polled = Poll<Option<Result<Frame<Bytes>, Failure>>>;
+
+pub(crate) struct Reply {
+    source: Source,
+    lease: Lease,
+}
+
+/// The hold on the connection. Dropping it abandons the exchange.
+pub(super) enum Lease {
+    /// Polled by whoever reads the body, and then given back.
+    Inline(Box<Http1>, Rc<Link>),
+    /// Polled by another task.
+    Apart(Box<Apart>),
+    Ended,
+}
+
+pub(super) struct Apart {
+    task: Option<Task>,
+    alarm: Alarm,
+}
+
+impl Lease {
+    pub fn detached(task: Option<Task>) -> Self {
+        Self::Apart(Box::new(Apart { task, alarm: Alarm::default() }))
+    }
+}
+
+struct Source {
+    body: Incoming,
+    idle: Duration,
+    silent_since: Option<Instant>,
+    /// An upload that was still going when the answer began.
+    upload: Option<Upload>,
+}
+
+impl Source {
+    /// `data` is woken by the body and `timer` by the alarm.
+    #[inline]
+    fn poll(&mut self, data: &Waker, alarm: &mut Alarm, timer: &mut Context<'_>) -> Polled {
+        let broken = |cause| Failure::new(cause, Delivery::Answered);
+        if let Poll::Ready(frame) =
+            Pin::new(&mut self.body).poll_frame(&mut Context::from_waker(data))
+        {
+            self.silent_since = None;
+            let blame = |error: hyper::Error| {
+                let by_client = self.upload.as_ref().and_then(Upload::failure);
+                by_client.unwrap_or_else(|| broken(Cause::Closed).because(&error))
+            };
+            return Poll::Ready(frame.map(|frame| frame.map_err(blame)));
+        }
+        let since = *self.silent_since.get_or_insert_with(Instant::now);
+        let since = self.upload.as_ref().map_or(since, |upload| since.max(upload.last_moved()));
+        ready!(alarm.poll_until(since + self.idle, timer));
+        let stall = self.upload.as_ref().and_then(|upload| upload.stall(self.idle, data));
+        Poll::Ready(Some(Err(broken(stall.map_or(Cause::Timeout, |(_, cause)| cause)))))
+    }
+}
+
+impl Reply {
+    pub(super) fn new(body: Incoming, lease: Lease, payload: &Payload, idle: Duration) -> Self {
+        let upload = payload.unfinished().cloned();
+        let mut reply = Self { source: Source { body, idle, silent_since: None, upload }, lease };
+        if reply.source.body.is_end_stream() {
+            reply.give_back();
+        }
+        reply
+    }
+
+    fn give_back(&mut self) {
+        match std::mem::replace(&mut self.lease, Lease::Ended) {
+            Lease::Inline(connection, link) => link.keep(connection),
+            other => self.lease = other,
+        }
+    }
+
+    /// For an answer that is complete: what remains of the upload, if anything does.
+    pub fn rest_of_upload(&mut self) -> Option<impl Future<Output = ()> + use<>> {
+        if !matches!(&self.lease, Lease::Apart(apart) if apart.task.is_some() || self.source.upload.is_some())
+        {
+            return None;
+        }
+        let Lease::Apart(mut apart) = std::mem::replace(&mut self.lease, Lease::Ended) else {
+            return None;
+        };
+        let (upload, idle) = (self.source.upload.take(), self.source.idle);
+        Some(async move {
+            if let Some(upload) = upload {
+                let stalled = poll_fn(|cx| match upload.stall(idle, cx.waker()) {
+                    Some(_) if upload.is_abandoned() => Poll::Ready(true),
+                    Some((deadline, _)) => apart.alarm.poll_until(deadline, cx).map(|()| true),
+                    None => Poll::Ready(false),
+                });
+                if stalled.await {
+                    return upload.cancel();
+                }
+            }
+            if let Some(task) = &mut apart.task {
+                let _ = timeout(idle, task.finished()).await;
+            }
+        })
+    }
+}
+
+impl Body for Reply {
+    type Data = Bytes;
+    type Error = Failure;
+
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
+        let this = self.get_mut();
+        let source = &mut this.source;
+        let frame = ready!(match &mut this.lease {
+            Lease::Inline(connection, _) => {
+                connection.drive(cx, |alarm, timer| source.poll(Waker::noop(), alarm, timer))
+            }
+            Lease::Apart(apart) => source.poll(cx.waker(), &mut apart.alarm, cx),
+            Lease::Ended => return Poll::Ready(None),
+        });
+        match &frame {
+            Some(Err(_)) => {}
+            Some(Ok(frame)) if frame.is_data() && !source.body.is_end_stream() => {}
+            _ => this.give_back(),
+        }
+        Poll::Ready(frame)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.source.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.source.body.size_hint()
+    }
+}
+
+impl Drop for Reply {
+    fn drop(&mut self) {
+        if let Some(upload) = self.source.upload.as_ref().filter(|upload| !upload.is_complete()) {
+            upload.cancel();
+        }
+    }
+}

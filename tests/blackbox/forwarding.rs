@@ -1,0 +1,110 @@
+//! What an HTTP/1 message looks like on the other side.
+
+use crate::support::*;
+
+#[test]
+fn the_target_arrives_byte_for_byte() {
+    let origin = Origin::echo();
+    let proxy = Ringway::before(&origin, &[]);
+    for line in ["GET //a/%2F/../b;c?x=%20+&&y", "GET /a?", "PURGE /é|{x}?[]=^", "OPTIONS *"] {
+        assert_eq!(proxy.request(line, &[], b"").status(), 200, "{line}");
+        assert_eq!(origin.last().first_line, format!("{line} HTTP/1.1"));
+    }
+}
+
+#[test]
+fn host_is_kept_and_must_be_there_once() {
+    let origin = Origin::echo();
+    let proxy = Ringway::before(&origin, &[]);
+    proxy.request("GET /", &["Host: App.test:81"], b"");
+    assert_eq!(origin.last().header("host"), Some("App.test:81"));
+    for hosts in ["", "Host: a\r\nHost: a\r\n", "Host: a b\r\n", "Host: a/b\r\n", "Host: u@a\r\n"] {
+        let answer = proxy.raw(format!("GET / HTTP/1.1\r\n{hosts}\r\n"));
+        assert_eq!(answer.refusal(), (400, "http_request_error"), "{hosts:?}");
+    }
+    assert_eq!(origin.heads().len(), 1);
+}
+
+#[test]
+fn hop_by_hop_headers_go_in_both_directions() {
+    let hops = [
+        "Connection: X-Hop, X-Forwarded-For, Host",
+        "X-Hop: 1",
+        "Keep-Alive: timeout=5",
+        "Proxy-Connection: close",
+        "X-End: 1",
+    ];
+    let origin = Origin::new("a", move |_, conn| conn.respond(200, &hops, ""));
+    let proxy = Ringway::before(&origin, &[]);
+    let answer =
+        proxy.request("GET /", &[&hops[..], &["TE: gzip", "Upgrade: other"]].concat(), b"");
+    let request = origin.last();
+    for message in [&request, &answer] {
+        for name in ["connection", "x-hop", "keep-alive", "proxy-connection", "te", "upgrade"] {
+            assert_eq!(message.header(name), None, "{name} in {}", message.first_line);
+        }
+        assert_eq!(message.header("x-end"), Some("1"));
+    }
+    assert_eq!(request.header("x-forwarded-for"), Some("127.0.0.1"));
+    assert_eq!(request.header("host"), Some("app.test"));
+}
+
+#[test]
+fn an_untrusted_client_cannot_forge_forwarded_headers() {
+    let origin = Origin::echo();
+    let proxy = Ringway::before(&origin, &[]);
+    let forged = [
+        "X-Forwarded-For: 192.0.2.1",
+        "X-Forwarded-Proto: https",
+        "X-Forwarded-Host: x",
+        "Forwarded: for=x",
+        "X-Forwarded-Port: 443",
+        "X_Forwarded_For: x",
+    ];
+    proxy.request("GET /", &forged, b"");
+    let mut seen = origin.last().headers;
+    seen.sort();
+    let seen: Vec<String> = seen.iter().map(|(name, value)| format!("{name}: {value}")).collect();
+    let expected = [
+        "host: app.test",
+        "x-forwarded-for: 127.0.0.1",
+        "x-forwarded-host: app.test",
+        "x-forwarded-proto: http",
+    ];
+    assert_eq!(seen, expected);
+}
+
+#[test]
+fn the_upstream_is_named_only_when_asked() {
+    let origin = Origin::named("a");
+    assert_eq!(Ringway::before(&origin, &[]).get("k").header("x-ringway-upstream"), None);
+    let exposing = Ringway::before(&origin, &["expose_upstream: true"]);
+    assert_eq!(exposing.get("k").header("x-ringway-upstream"), Some("a"));
+}
+
+#[test]
+fn upstream_connections_are_reused_across_clients_and_reloads() {
+    let origin =
+        Origin::new("a", |_, conn| conn.respond(200, &[], conn.stream().peer_addr()?.to_string()));
+    let proxy = Ringway::before(&origin, &[]);
+    let first = proxy.get("k").text();
+    proxy.reload(&[
+        "health: off",
+        "workers: 1",
+        &format!("upstreams: [{}]", origin.entry("weight: 2")),
+    ]);
+    assert_eq!(proxy.get("k").text(), first);
+}
+
+#[test]
+fn pipelined_requests_are_answered_in_order_even_when_split() {
+    let origin = Origin::new("a", |head, conn| conn.respond(200, &[], head.target()));
+    let proxy = Ringway::before(&origin, &[]);
+    let mut conn = proxy.connect();
+    conn.send("GET /1 HTTP/1.1\r\nHost: h\r\n\r\nGET /2 HTTP/1.1\r\nHost: h\r\n\r\nGET /3 HT")
+        .unwrap();
+    assert_eq!(conn.response().unwrap().text(), "/1");
+    assert_eq!(conn.response().unwrap().text(), "/2");
+    conn.send("TP/1.1\r\nHost: h\r\n\r\n").unwrap();
+    assert_eq!(conn.response().unwrap().text(), "/3");
+}

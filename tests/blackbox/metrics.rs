@@ -1,0 +1,43 @@
+//! `/metrics`.
+
+use crate::support::*;
+
+#[test]
+fn shares_and_traffic_are_reported_for_each_upstream() {
+    let [a, b] = ["a", "b"].map(Origin::named);
+    let proxy =
+        Ringway::start(&[KEY, &format!("upstreams: [{}, {}]", a.entry(""), b.entry("weight: 3"))]);
+    assert_eq!(proxy.metric("requests_total", &[("upstream", "a")]), 0.0);
+    proxy.owners(100);
+    for (origin, weight) in [(&a, 1.0), (&b, 3.0)] {
+        let (labels, served) =
+            ([("pool", "default"), ("upstream", &origin.name)], origin.heads().len() as f64);
+        assert!((proxy.metric("upstream_ring_share", &labels) - weight / 4.0).abs() < 0.01);
+        assert_eq!(proxy.metric("upstream_weight", &labels), weight);
+        assert_eq!(proxy.metric("requests_total", &[labels[1], ("code", "200")]), served);
+        assert_eq!(
+            proxy.metric("request_duration_seconds_bucket", &[labels[1], ("le", "+Inf")]),
+            served
+        );
+        assert_eq!(proxy.metric("upstream_in_flight", &labels), 0.0);
+    }
+    assert_eq!(proxy.metric("connections_total", &[]), 1.0);
+    assert!(proxy.metric("sent_bytes_total", &[]) > 0.0);
+}
+
+#[test]
+fn a_name_stays_text_in_a_label() {
+    let origin = Origin::named("a\"} 1\\é");
+    let proxy = Ringway::before(&origin, &[]);
+    let expected = r#"ringway_upstream_weight{pool="default",upstream="a\"} 1\\é"} 1"#;
+    assert!(proxy.admin("GET /metrics").text().lines().any(|line| line == expected));
+}
+
+#[test]
+fn admin_routes_refuse_other_methods_and_paths() {
+    let proxy = Ringway::before(&Origin::echo(), &[]);
+    let answer = proxy.admin("GET /api/reload");
+    assert_eq!((answer.status(), answer.header("allow")), (405, Some("POST")));
+    assert_eq!(proxy.admin("POST /metrics").status(), 405);
+    assert_eq!(proxy.admin("GET /other").status(), 404);
+}

@@ -1,0 +1,58 @@
+//! Stopping.
+
+use std::net::TcpStream;
+
+use rustix::process::Signal;
+
+use crate::support::*;
+
+fn with_a_request_in_flight(origin: &Origin, lines: &[&str]) -> (Ringway, Conn) {
+    let proxy = Ringway::before(origin, lines);
+    let mut conn = proxy.connect();
+    conn.send_request("GET /", &[], b"").unwrap();
+    proxy.wait_metric("upstream_in_flight", &[], 1.0);
+    (proxy, conn)
+}
+
+#[test]
+fn a_stop_signal_finishes_what_is_in_flight() {
+    for signal in [Signal::TERM, Signal::INT, Signal::QUIT] {
+        let latch = Latch::default();
+        let held = latch.clone();
+        let origin = Origin::new("a", move |_, conn| {
+            held.wait();
+            conn.respond(200, &[], "done")
+        });
+        let (mut proxy, mut conn) = with_a_request_in_flight(&origin, &["shutdown_timeout: 1h"]);
+        let mut idle = proxy.connect();
+
+        proxy.signal(signal);
+        wait_for("the listener to close", || TcpStream::connect(proxy.addresses[0]).is_err());
+        assert_eq!(proxy.admin("GET /readyz").status(), 503);
+        idle.wait_closed();
+        latch.open();
+        let answer = conn.response().unwrap();
+        assert_eq!((answer.text().as_str(), answer.header("connection")), ("done", Some("close")));
+        drop(conn);
+        assert!(proxy.wait_exit().success());
+    }
+}
+
+#[test]
+fn shutdown_timeout_bounds_the_wait() {
+    let origin = Origin::hanging("a");
+    let (mut proxy, _conn) = with_a_request_in_flight(&origin, &["shutdown_timeout: 100ms"]);
+    proxy.signal(Signal::TERM);
+    assert!(proxy.wait_exit().success());
+    assert_eq!(proxy.logged("shutdown_timeout passed")[0]["requests"], 1);
+}
+
+#[test]
+fn a_second_signal_exits_at_once() {
+    let origin = Origin::hanging("a");
+    let (mut proxy, _conn) = with_a_request_in_flight(&origin, &["shutdown_timeout: 1h"]);
+    proxy.signal(Signal::TERM);
+    wait_for("stopping to begin", || !proxy.logged("stopping").is_empty());
+    proxy.signal(Signal::TERM);
+    assert!(proxy.wait_exit().success());
+}

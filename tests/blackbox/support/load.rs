@@ -1,0 +1,62 @@
+//! Steady traffic in the background.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::thread::{self, JoinHandle};
+
+use super::{Conn, keys, wait_for};
+
+const CLIENTS: usize = 8;
+const MOST_REQUESTS: usize = 1_000_000;
+
+/// Clients that each send GETs over one connection, which must never close.
+pub struct Load {
+    stop: Arc<AtomicBool>,
+    answered: Arc<AtomicUsize>,
+    clients: Vec<JoinHandle<()>>,
+}
+
+impl Load {
+    pub fn on(address: SocketAddr) -> Self {
+        let (stop, answered) = (Arc::new(AtomicBool::new(false)), Arc::new(AtomicUsize::new(0)));
+        let client = |_| {
+            let (stop, answered) = (stop.clone(), answered.clone());
+            thread::spawn(move || {
+                let mut conn = Conn::open(address);
+                for key in keys(MOST_REQUESTS).take_while(|_| !stop.load(Relaxed)) {
+                    let answer = conn.get(&key);
+                    assert_eq!(answer.status(), 200, "{}", answer.text());
+                    answered.fetch_add(1, Relaxed);
+                }
+            })
+        };
+        let clients = (0..CLIENTS).map(client).collect();
+        Self { stop, answered, clients }
+    }
+
+    /// Waits for this many more answers.
+    #[track_caller]
+    pub fn advance(&self, count: usize) {
+        let target = self.answered.load(Relaxed) + count;
+        wait_for("traffic to flow", || {
+            assert!(!self.clients.iter().any(JoinHandle::is_finished), "a request failed");
+            self.answered.load(Relaxed) >= target
+        });
+    }
+
+    /// Panics if any request failed.
+    #[track_caller]
+    pub fn finish(mut self) {
+        self.advance(100);
+        self.stop.store(true, Relaxed);
+        self.clients.drain(..).for_each(|client| client.join().expect("a request failed"));
+    }
+}
+
+impl Drop for Load {
+    fn drop(&mut self) {
+        self.stop.store(true, Relaxed);
+    }
+}
