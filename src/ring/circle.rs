@@ -2,6 +2,11 @@
 
 use std::hint::select_unpredictable;
 
+use super::sieve::Sieve;
+
+/// How many probes that pass the sieve are kept. About five do.
+const SHORTLIST: usize = 16;
+
 #[derive(Clone)]
 pub(super) struct Circle {
     /// Ascending, then one `u64::MAX` that ends every scan.
@@ -10,11 +15,12 @@ pub(super) struct Circle {
     /// The first point at or after the start of each equal slice of the circle.
     buckets: Vec<u32>,
     shift: u32,
+    sieve: Option<Sieve>,
 }
 
 impl Circle {
     /// `points` pairs a position with its owner's rank, and `ranks` gives each node's rank.
-    pub fn new(mut points: Vec<(u64, u32)>, ranks: &[u32]) -> Self {
+    pub fn new(mut points: Vec<(u64, u32)>, ranks: &[u32], probes: u32) -> Self {
         points.sort_unstable_by_key(|&(position, _)| position);
         for equal in points.chunk_by_mut(|a, b| a.0 == b.0) {
             equal.sort_unstable();
@@ -36,9 +42,10 @@ impl Circle {
             before += std::mem::replace(bucket, before);
         }
 
-        let positions = points.iter().map(|point| point.0).chain([u64::MAX]).collect();
+        let positions: Vec<u64> = points.iter().map(|point| point.0).chain([u64::MAX]).collect();
         let owners = points.iter().map(|point| node_of_rank[point.1 as usize]).collect();
-        Self { positions, owners, buckets, shift }
+        let sieve = Sieve::new(&positions[..points.len()], probes);
+        Self { positions, owners, buckets, shift, sieve }
     }
 
     pub fn len(&self) -> usize {
@@ -76,7 +83,25 @@ impl Circle {
     /// The owner of the point that most closely follows any probe. `None` if two probes may be
     /// equally close, which names must settle.
     #[inline]
-    pub fn nearest(&self, probes: impl Iterator<Item = u64>) -> Option<usize> {
+    pub fn nearest(&self, probes: impl Iterator<Item = u64> + Clone) -> Option<usize> {
+        if let Some(sieve) = &self.sieve {
+            let (mut shortlist, mut count) = ([0; SHORTLIST], 0);
+            for probe in probes.clone() {
+                shortlist[count % SHORTLIST] = probe;
+                count += usize::from(sieve.passes(probe));
+            }
+            if count < SHORTLIST
+                && let Some((distance, point)) = self.closest(shortlist[..count].iter().copied())
+                && distance <= sieve.reach
+            {
+                return Some(self.owner(point));
+            }
+        }
+        self.closest(probes).map(|(_, point)| self.owner(point))
+    }
+
+    #[inline]
+    fn closest(&self, probes: impl Iterator<Item = u64>) -> Option<(u64, usize)> {
         let (mut least, mut winner) = (u64::MAX, 0);
         for probe in probes {
             let point = self.successor(probe);
@@ -87,6 +112,6 @@ impl Circle {
             winner = select_unpredictable(distance < least, point, winner);
             least = least.min(distance);
         }
-        Some(self.owner(winner))
+        Some((least, winner))
     }
 }

@@ -26,6 +26,7 @@ mod node;
 mod order;
 mod scheme;
 mod shares;
+mod sieve;
 #[cfg(test)]
 mod tests;
 
@@ -101,7 +102,7 @@ impl Ring {
             identity.update(node.name().as_bytes());
         }
 
-        let circle = Circle::new(points, &ranks);
+        let circle = Circle::new(points, &ranks, scheme.probes());
         let shares = shares::clockwise(&circle, scheme.probes(), nodes.len());
         let (placed, fingerprint) = (by_name.len(), identity.digest());
         Ok(Self { scheme, nodes, ranks, placed, circle, shares, fingerprint })

@@ -39,7 +39,7 @@ pub(crate) struct KeyHash {
 }
 
 impl KeyHash {
-    pub(super) fn probes(&self, count: u32) -> impl Iterator<Item = u64> + use<> {
+    pub(super) fn probes(&self, count: u32) -> impl Iterator<Item = u64> + Clone + use<> {
         let Self { start, stride } = *self;
         (0..u64::from(count)).map(move |i| start.wrapping_add(i.wrapping_mul(stride)))
     }

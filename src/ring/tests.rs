@@ -92,6 +92,16 @@ fn a_hundred_equal_upstreams_deviate_under_one_percent() {
 }
 
 #[test]
+fn the_owner_shortcut_agrees_with_the_full_order() {
+    for (vnodes, probes) in [(256, 32), (100, 8), (7, 200)] {
+        let ring = Ring::with_scheme(Scheme::Ringway { vnodes, probes }, equal(20)).unwrap();
+        for key in keys(10_000).map(|key| ring.scheme.hash(key.as_bytes())) {
+            assert_eq!(ring.owner_index(&key), Walk::thorough(&ring, &key).next());
+        }
+    }
+}
+
+#[test]
 fn moved_fraction_matches_what_keys_do() {
     let old = Ring::new(equal(5)).unwrap();
     let mut swapped = equal(4);
