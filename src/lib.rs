@@ -26,6 +26,7 @@ mod rt;
 mod server;
 #[cfg(test)]
 mod testing;
+mod tls;
 mod upstream;
 
 #[doc(hidden)]

@@ -79,6 +79,7 @@ impl Host {
 pub(crate) struct Address {
     pub host: Host,
     pub port: u16,
+    pub https: bool,
     /// Host and port as written, which is the upstream's default name.
     pub authority: String,
 }
@@ -88,7 +89,8 @@ impl Address {
         let (default_port, rest) = match text.split_once("://") {
             None => (None, text),
             Some((scheme, rest)) if scheme.eq_ignore_ascii_case("http") => (Some(80), rest),
-            Some(_) => return Err("has an unknown scheme; use http://".into()),
+            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("https") => (Some(443), rest),
+            Some(_) => return Err("has an unknown scheme; use http:// or https://".into()),
         };
         let authority = rest.strip_suffix('/').unwrap_or(rest);
         if authority.contains(['/', '?', '#']) {
@@ -107,6 +109,6 @@ impl Address {
         };
         let host = Host::parse(host)?;
         let port = port.ok_or("has no port; write HOST:PORT or http://HOST")?;
-        Ok(Self { host, port, authority: authority.to_owned() })
+        Ok(Self { host, port, https: default_port == Some(443), authority: authority.to_owned() })
     }
 }

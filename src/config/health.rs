@@ -3,6 +3,7 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use http::HeaderValue;
 use http::uri::{Authority, PathAndQuery};
 
 use super::reader::Section;
@@ -20,7 +21,7 @@ pub(crate) struct HealthCheck {
     /// With a path the probe is an HTTP GET; without, it only connects.
     pub path: Option<PathAndQuery>,
     pub status: Statuses,
-    pub host: Option<Authority>,
+    pub host: Option<HeaderValue>,
 }
 
 impl Default for HealthCheck {
@@ -46,7 +47,7 @@ pub(super) fn read(section: &Section<'_>, check: &mut HealthCheck) {
         let path = text.parse().ok().filter(|_| text.starts_with('/'));
         path.map(Some).ok_or_else(|| "should be a path, such as /healthz".into())
     });
-    section.set("host", &mut check.host, |text| authority(text).map(Some));
+    section.set("host", &mut check.host, |text| host(text).map(Some));
     check.status.read(section);
     if check.path.is_none() && section.get("path").is_none() {
         for field in ["status", "host"].into_iter().filter_map(|name| section.get(name)) {
@@ -55,9 +56,12 @@ pub(super) fn read(section: &Section<'_>, check: &mut HealthCheck) {
     }
 }
 
-pub(super) fn authority(text: &str) -> Result<Authority, String> {
-    let authority = text.parse().ok().filter(|_| !text.contains('@'));
-    authority.ok_or_else(|| "should be a host, such as app.example.com".into())
+pub(super) fn host(text: &str) -> Result<HeaderValue, String> {
+    let is_host = text.parse::<Authority>().is_ok() && !text.contains('@');
+    text.parse()
+        .ok()
+        .filter(|_| is_host)
+        .ok_or_else(|| "should be a host, such as app.example.com".into())
 }
 
 /// A set of status codes.

@@ -1,6 +1,7 @@
 //! From a file to validated settings. The only part that knows YAML.
 
 mod address;
+mod certificates;
 mod encoding;
 mod error;
 mod files;
@@ -8,8 +9,10 @@ mod health;
 mod key;
 mod placement;
 mod pool;
+mod pools;
 mod process;
 mod reader;
+mod routes;
 mod scalar;
 #[cfg(test)]
 mod tests;
@@ -25,9 +28,10 @@ pub use self::error::ConfigError;
 pub(crate) use self::files::Files;
 pub(crate) use self::health::HealthCheck;
 pub(crate) use self::key::{KeySource, Piece};
-pub(crate) use self::pool::{PoolConfig, Timeouts};
-pub(crate) use self::process::ProcessConfig;
+pub(crate) use self::pool::{HostRule, PoolConfig, Protocol, Timeouts};
+pub(crate) use self::process::{HeaderCase, ListenerConfig, ProcessConfig};
 use self::reader::Reader;
+pub(crate) use self::routes::Routes;
 pub(crate) use self::upstreams::UpstreamConfig;
 
 /// Validated settings, ready for [`Proxy::start`](crate::Proxy::start).
@@ -39,6 +43,7 @@ pub struct Config {
     pub(crate) warnings: Vec<String>,
     pub(crate) process: Arc<ProcessConfig>,
     pub(crate) pools: Vec<Arc<PoolConfig>>,
+    pub(crate) routes: Arc<Routes>,
 }
 
 impl Config {
@@ -85,11 +90,10 @@ impl Config {
 
         let folder = path.and_then(Path::parent).unwrap_or(Path::new(""));
         let reader = Reader::new(&text, folder, files);
-        let top = reader.root(&tree).section(&[process::FIELDS, pool::FIELDS].concat());
+        let top =
+            reader.root(&tree).section(&[process::FIELDS, pools::FIELDS, pool::FIELDS].concat());
         let process = Arc::new(process::read(&top));
-        let mut defaults = PoolConfig::default();
-        defaults.overlay(&top);
-        let pools = vec![Arc::new(defaults.complete(&top))];
+        let (pools, routes) = pools::read(&top);
 
         let warnings = reader.finish().map_err(failed)?;
         Ok(Self {
@@ -98,6 +102,7 @@ impl Config {
             warnings: warnings.iter().map(|warning| warning.describe(origin)).collect(),
             process,
             pools,
+            routes: Arc::new(routes),
         })
     }
 }

@@ -3,17 +3,31 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::HeaderValue;
+
+use super::certificates;
 use super::health::{self, HealthCheck};
 use super::key::{self, KeySource};
 use super::placement;
 use super::reader::Section;
-use super::scalar::{boolean, positive_duration};
+use super::scalar::{boolean, keyword, or_off, positive_duration};
 use super::upstreams::{self, UpstreamConfig};
 use crate::ring::{Ring, RingError, Scheme};
+use crate::tls::{ClientSettings, ClientTls};
 
-pub(super) const FIELDS: &[&str] =
-    &["key", "upstreams", "ring", "health", "timeouts", "expose_upstream"];
-pub(super) const TIMEOUT_FIELDS: &[&str] = &["connect", "response", "idle"];
+pub(super) const FIELDS: &[&str] = &[
+    "key",
+    "upstreams",
+    "ring",
+    "health",
+    "timeouts",
+    "expose_upstream",
+    "protocol",
+    "tls",
+    "host",
+    "via",
+];
+pub(super) const TIMEOUT_FIELDS: &[&str] = &["connect", "response", "idle", "tunnel"];
 pub(crate) const DEFAULT_POOL: &str = "default";
 
 #[derive(Clone, Debug)]
@@ -25,6 +39,34 @@ pub(crate) struct PoolConfig {
     pub health: Option<HealthCheck>,
     pub timeouts: Timeouts,
     pub expose_upstream: bool,
+    pub protocol: Protocol,
+    tls_settings: ClientSettings,
+    /// Made only if an upstream is `https`.
+    pub tls: Option<Arc<ClientTls>>,
+    pub host: HostRule,
+    pub via: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Protocol {
+    Http1,
+    Http2,
+}
+
+/// The `Host` that an upstream gets.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum HostRule {
+    Preserve,
+    Upstream,
+    Literal(HeaderValue),
+}
+
+impl HostRule {
+    fn parse(text: &str) -> Result<Self, String> {
+        keyword(&[("preserve", Self::Preserve), ("upstream", Self::Upstream)])(text)
+            .or_else(|_| health::host(text).map(Self::Literal))
+            .map_err(|why| format!("{why}; or write preserve or upstream"))
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -34,11 +76,13 @@ pub(crate) struct Timeouts {
     pub response: Duration,
     /// Silence in the middle of a body.
     pub idle: Duration,
+    /// Silence in both directions after an upgrade.
+    pub tunnel: Option<Duration>,
 }
 
 impl Timeouts {
     pub fn all(limit: Duration) -> Self {
-        Self { connect: limit, response: limit, idle: limit }
+        Self { connect: limit, response: limit, idle: limit, tunnel: Some(limit) }
     }
 }
 
@@ -54,8 +98,14 @@ impl Default for PoolConfig {
                 connect: Duration::from_secs(2),
                 response: Duration::from_secs(60),
                 idle: Duration::from_secs(300),
+                tunnel: Some(Duration::from_secs(3600)),
             },
             expose_upstream: false,
+            protocol: Protocol::Http1,
+            tls_settings: ClientSettings::default(),
+            tls: None,
+            host: HostRule::Preserve,
+            via: false,
         }
     }
 }
@@ -79,8 +129,19 @@ impl PoolConfig {
             section.set("connect", &mut timeouts.connect, positive_duration);
             section.set("response", &mut timeouts.response, positive_duration);
             section.set("idle", &mut timeouts.idle, positive_duration);
+            section.set("tunnel", &mut timeouts.tunnel, or_off(positive_duration));
         }
         section.set("expose_upstream", &mut self.expose_upstream, boolean);
+        section.set(
+            "protocol",
+            &mut self.protocol,
+            keyword(&[("http1", Protocol::Http1), ("http2", Protocol::Http2)]),
+        );
+        if let Some(field) = section.get("tls") {
+            certificates::read_upstream(field, &mut self.tls_settings);
+        }
+        section.set("host", &mut self.host, HostRule::parse);
+        section.set("via", &mut self.via, boolean);
     }
 
     /// Makes a pool of these settings and the upstreams in `section`.
@@ -90,6 +151,15 @@ impl PoolConfig {
             None => section
                 .field
                 .error("there are no upstreams; add a line such as `upstreams: [127.0.0.1:9001]`"),
+        }
+        if self.upstreams.iter().any(|upstream| upstream.address.https) {
+            let place = section.get("tls").unwrap_or(&section.field);
+            self.tls = place.check(ClientTls::new(self.tls_settings.clone())).map(Arc::new);
+        } else if let Some(field) = section.get("tls").filter(|_| section.get("pools").is_none()) {
+            field.warn("has no effect, because no upstream's address starts with https://");
+        }
+        if let (Some(check), HostRule::Literal(host)) = (&mut self.health, &self.host) {
+            check.host.get_or_insert_with(|| host.clone());
         }
         self
     }

@@ -1,13 +1,19 @@
 //! The settings of the process as a whole.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::address::ListenAddress;
-use super::reader::Section;
-use super::scalar::{duration, or_auto, or_off, whole};
+use ipnet::IpNet;
 
-pub(super) const FIELDS: &[&str] = &["listen", "admin", "workers", "shutdown_timeout"];
+use super::address::ListenAddress;
+use super::certificates;
+use super::reader::{Field, Section};
+use super::scalar::{boolean, duration, or_auto, or_off, whole};
+
+pub(super) const FIELDS: &[&str] =
+    &["listen", "admin", "workers", "shutdown_timeout", "trusted_proxies", "preserve_header_case"];
+pub(super) const LISTENER_FIELDS: &[&str] = &["address", "tls"];
 
 #[derive(Clone, Debug)]
 pub(crate) struct ProcessConfig {
@@ -17,11 +23,21 @@ pub(crate) struct ProcessConfig {
     pub workers: Option<usize>,
     pub shutdown_timeout: Duration,
     pub client: ClientLimits,
+    pub trusted_proxies: Vec<IpNet>,
+    pub header_case: HeaderCase,
+}
+
+/// How header names are written on HTTP/1.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum HeaderCase {
+    Lower,
+    Preserved,
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct ListenerConfig {
     pub address: ListenAddress,
+    pub tls: Option<Arc<rustls::ServerConfig>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -35,7 +51,9 @@ impl Default for ProcessConfig {
     fn default() -> Self {
         let loopback = |port| ListenAddress::At((Ipv4Addr::LOCALHOST, port).into());
         Self {
-            listeners: vec![ListenerConfig { address: loopback(8080) }],
+            listeners: vec![ListenerConfig { address: loopback(8080), tls: None }],
+            trusted_proxies: Vec::new(),
+            header_case: HeaderCase::Lower,
             admin: Some(loopback(9180)),
             workers: None,
             shutdown_timeout: Duration::from_secs(30),
@@ -50,14 +68,33 @@ impl Default for ProcessConfig {
 
 pub(super) fn read(section: &Section<'_>) -> ProcessConfig {
     let mut process = ProcessConfig::default();
-    section.set_list("listen", &mut process.listeners, |item| {
-        item.parse(ListenAddress::parse).map(|address| ListenerConfig { address })
-    });
+    section.set_list("listen", &mut process.listeners, listener);
     section.set("admin", &mut process.admin, or_off(ListenAddress::parse));
     section.set("workers", &mut process.workers, or_auto(whole(1..=1024)));
     section.set("shutdown_timeout", &mut process.shutdown_timeout, duration);
+    section.set_list("trusted_proxies", &mut process.trusted_proxies, |item| item.parse(network));
+    if section.parse("preserve_header_case", boolean) == Some(true) {
+        process.header_case = HeaderCase::Preserved;
+    }
     check_addresses(section, &process);
     process
+}
+
+fn listener(item: &Field<'_>) -> Option<ListenerConfig> {
+    if !item.is_map() {
+        return item
+            .parse(ListenAddress::parse)
+            .map(|address| ListenerConfig { address, tls: None });
+    }
+    let section = item.section(LISTENER_FIELDS);
+    let tls = section.get("tls").filter(|field| field.switch() != Some(false));
+    let tls = tls.and_then(certificates::read_listener);
+    Some(ListenerConfig { address: section.require("address")?.parse(ListenAddress::parse)?, tls })
+}
+
+fn network(text: &str) -> Result<IpNet, String> {
+    let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+    network.map_err(|_| "should be an address or a network, such as 10.0.0.0/8".into())
 }
 
 fn check_addresses(section: &Section<'_>, process: &ProcessConfig) {

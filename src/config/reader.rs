@@ -75,6 +75,15 @@ impl<'a> Field<'a> {
         self.note(&self.reader.errors, message.into());
     }
 
+    pub fn warn(&self, message: impl Into<String>) {
+        self.note(&self.reader.warnings, message.into());
+    }
+
+    /// Notes the error, if it is one.
+    pub fn check<T>(&self, result: Result<T, impl ToString>) -> Option<T> {
+        result.map_err(|error| self.error(error.to_string())).ok()
+    }
+
     pub fn fail<T>(&self, message: impl Into<String>) -> Option<T> {
         self.error(message);
         None

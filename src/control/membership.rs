@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::dns::Discovery;
 use super::health::Health;
 use super::probe::{Probe, Prober, Report};
-use crate::config::{PoolConfig, UpstreamConfig};
+use crate::config::{HeaderCase, PoolConfig, UpstreamConfig};
 use crate::metrics::{ChangeCause, Label};
 use crate::pool::{Member, PoolState, PoolView, RingChange, Standing, Upstream};
 use crate::rt::run_blocking;
@@ -18,6 +18,7 @@ pub(super) struct Tools {
     pub prober: Prober,
     pub discovery: Discovery,
     pub workers: usize,
+    pub header_case: HeaderCase,
 }
 
 struct Tracked {
@@ -105,7 +106,7 @@ impl Membership {
         let by_name = |member: Tracked| (member.upstream.name.clone(), member);
         let mut old: HashMap<_, _> = self.members.drain(..).map(by_name).collect();
         for wanted in &self.config.upstreams {
-            let endpoint = endpoint(wanted, &tools.discovery);
+            let endpoint = endpoint(wanted, &self.config, tools);
             let mut member = match old.remove(&wanted.name) {
                 Some(mut member) => {
                     if *member.endpoint != endpoint {
@@ -207,8 +208,14 @@ impl Membership {
     }
 }
 
-fn endpoint(wanted: &UpstreamConfig, discovery: &Discovery) -> Endpoint {
+fn endpoint(wanted: &UpstreamConfig, pool: &PoolConfig, tools: &Tools) -> Endpoint {
     let address = wanted.address.clone();
-    let ips = discovery.addresses(&address.host);
-    Endpoint { sockets: ips.iter().map(|&ip| SocketAddr::new(ip, address.port)).collect(), address }
+    let ips = tools.discovery.addresses(&address.host);
+    Endpoint {
+        sockets: ips.iter().map(|&ip| SocketAddr::new(ip, address.port)).collect(),
+        protocol: pool.protocol,
+        tls: pool.tls.clone().filter(|_| address.https),
+        header_case: tools.header_case,
+        address,
+    }
 }

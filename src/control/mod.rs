@@ -78,6 +78,7 @@ impl Controller {
                 prober: Prober::new(handle.clone()),
                 discovery: Discovery::new(handle.clone()),
                 workers: live.workers,
+                header_case: config.process.header_case,
             },
             files: signal::Sender::new(config.files.clone()),
             live,
@@ -146,6 +147,7 @@ impl Controller {
     async fn apply_config(&mut self, dns_wait: Duration) {
         self.config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         self.tools.discovery.follow(&self.config, dns_wait).await;
+        self.tools.header_case = self.config.process.header_case;
         let mut old = std::mem::take(&mut self.pools);
         for config in &self.config.pools {
             let kept = old.iter().position(|pool| pool.name() == &*config.name);
@@ -168,8 +170,8 @@ impl Controller {
             }
             pools.push(pool.view().await);
         }
-        let process = self.config.process.clone();
-        self.live.snapshot.store(Arc::new(Snapshot { process, pools }));
+        let (process, routes) = (self.config.process.clone(), self.config.routes.clone());
+        self.live.snapshot.store(Arc::new(Snapshot { process, routes, pools }));
         self.outdated = false;
         // Only now, so that whoever reads of a change finds it in force.
         self.pools.iter_mut().for_each(Membership::announce);

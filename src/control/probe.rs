@@ -17,7 +17,7 @@ use super::{Event, Handle};
 use crate::config::{HealthCheck, Timeouts};
 use crate::pool::Upstream;
 use crate::rt::Task;
-use crate::upstream::{Cause, Delivery, Endpoint, Failure, Links, Payload, Reuse};
+use crate::upstream::{Attempt, Cause, Delivery, Endpoint, Failure, Links, Payload, Reuse};
 
 /// Bounds the descriptors that probes hold when a large pool stops answering.
 const CONCURRENT: usize = 256;
@@ -120,13 +120,13 @@ async fn get(
 ) -> Result<http::Response<crate::upstream::Reply>, Failure> {
     let (mut head, ()) = Request::new(()).into_parts();
     head.uri = path.clone().into();
-    let host = check.host.as_ref().and_then(|host| host.as_str().parse().ok());
-    head.headers.insert(HOST, host.unwrap_or_else(|| endpoint.host_header()));
+    head.headers.insert(HOST, check.host.clone().unwrap_or_else(|| endpoint.host_header()));
     head.headers.insert(USER_AGENT, HeaderValue::from_static("ringway-probe"));
     head.headers.insert(CONNECTION, HeaderValue::from_static("close"));
     let timeouts = Timeouts::all(check.timeout);
     // A new connection each time, since being able to open one is part of being healthy.
+    let (payload, reuse, now) = (&Payload::Empty, Reuse::Never, Instant::now());
     Links::default()
-        .send(endpoint, &head, &Payload::Empty, &timeouts, Reuse::Never, Instant::now())
+        .send(&Attempt { endpoint, head: &head, payload, timeouts: &timeouts, reuse, now })
         .await
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Controller;
-use crate::config::{Config, ConfigError, Files, ProcessConfig};
+use crate::config::{Config, ConfigError, Files, ListenerConfig, ProcessConfig};
 use crate::rt::{lock, run_blocking};
 
 /// How long a reload waits for new host names. Later answers still count.
@@ -85,6 +85,16 @@ fn keep_what_needs_a_restart(running: &ProcessConfig, new: &mut ProcessConfig) {
             );
         }
     }
-    new.listeners.clone_from(&running.listeners);
+    // A listener that stays takes its new certificates.
+    if addresses(running) != addresses(new) {
+        let renewed = |old: &ListenerConfig| {
+            new.listeners
+                .iter()
+                .find(|listener| listener.address == old.address)
+                .unwrap_or(old)
+                .clone()
+        };
+        new.listeners = running.listeners.iter().map(renewed).collect();
+    }
     (new.admin, new.workers) = (running.admin, running.workers);
 }

@@ -25,7 +25,7 @@ macro_rules! label {
 
 label! {
     /// How an upstream failed a request.
-    FailureReason { Connect = "connect", Closed = "closed", Timeout = "timeout", Protocol = "protocol" }
+    FailureReason { Connect = "connect", Tls = "tls", Closed = "closed", Timeout = "timeout", Protocol = "protocol" }
 }
 
 label! {

@@ -7,13 +7,14 @@ use std::sync::{Arc, Mutex};
 use arc_swap::ArcSwap;
 
 use super::PoolView;
-use crate::config::ProcessConfig;
+use crate::config::{ProcessConfig, Routes};
 use crate::metrics::{PerWorker, WorkerCounts};
 
 /// Everything that one request needs, consistent and immutable.
 #[derive(Debug, Default)]
 pub(crate) struct Snapshot {
     pub process: Arc<ProcessConfig>,
+    pub routes: Arc<Routes>,
     pub pools: Vec<Arc<PoolView>>,
 }
 

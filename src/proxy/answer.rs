@@ -4,15 +4,16 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use http::header::CONNECTION;
-use http::{HeaderValue, Response, StatusCode, Version};
+use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, TRAILER, UPGRADE};
+use http::{HeaderMap, HeaderValue, Response, StatusCode, Version};
 use hyper::body::{Body, Frame, SizeHint};
 
 use super::hops::{self, Hops};
 use super::peer::Ending;
-use super::{Record, Refusal};
+use super::record::Kind;
+use super::{Record, Refusal, Tunnel, grpc};
 use crate::pool::Phase;
-use crate::upstream::{Cause, Failure, Payload, Reply};
+use crate::upstream::{Cause, Delivery, Failure, Payload, Reply, Upload};
 
 /// The body of an answer. The request is over when this is dropped.
 pub(crate) struct Answer {
@@ -24,6 +25,8 @@ pub(crate) struct Answer {
 enum Content {
     Own(Bytes),
     Upstream(Reply),
+    /// From HTTP/2 with trailers, to an HTTP/1 client: chunked even if its length is known.
+    Unsized(Reply),
     /// The upstream failed, and the client is told at the next poll.
     Broken(Failure),
 }
@@ -33,18 +36,19 @@ pub(super) fn compose(
     payload: &Payload,
     mut record: Record,
 ) -> Response<Answer> {
-    let (mut head, content) = match outcome.and_then(end_to_end) {
-        Ok(response) => response.map(Content::Upstream).into_parts(),
-        Err(refusal) => refusal.response().map(Content::Own).into_parts(),
+    let (mut head, content) = match outcome.and_then(|response| end_to_end(response, &mut record)) {
+        Ok(response) => response.into_parts(),
+        Err(refusal) => refuse(refusal, &mut record).into_parts(),
     };
-    record.status = head.status;
     head.version = Version::HTTP_11;
 
-    // An upload goes on past an early answer only if that answer is a success.
-    let cuts_upload = payload.unfinished().is_some() && !head.status.is_success();
-    if cuts_upload || !record.peer.worker.live.is_in(Phase::Serving) {
-        head.headers.insert(CONNECTION, HeaderValue::from_static("close"));
-        record.peer.ending.set(Ending::Linger);
+    if record.version != Version::HTTP_2 && head.status != StatusCode::SWITCHING_PROTOCOLS {
+        // An upload goes on past an early answer only if that answer is a success.
+        let cut = |upload: &Upload| !record.status.is_success() || upload.awaits_continue();
+        if payload.unfinished().is_some_and(cut) || !record.peer.worker.live.is_in(Phase::Serving) {
+            head.headers.insert(CONNECTION, HeaderValue::from_static("close"));
+            record.peer.ending.set(Ending::Linger);
+        }
     }
     let mut answer = Answer { content, record: Some(record) };
     if answer.is_end_stream() {
@@ -53,22 +57,77 @@ pub(super) fn compose(
     Response::from_parts(head, answer)
 }
 
-fn end_to_end(mut response: Response<Reply>) -> Result<Response<Reply>, Refusal> {
-    let hops = Hops::find(response.headers());
-    if response.status() == StatusCode::SWITCHING_PROTOCOLS
-        || (hops.transfer_encoding && hops::has_foreign_coding(response.headers()))
+#[cold]
+fn refuse(refusal: Refusal, record: &mut Record) -> Response<Content> {
+    record.status = refusal.classify().0;
+    let response =
+        if record.kind == Kind::Grpc { grpc::response(refusal) } else { refusal.response() };
+    response.map(Content::Own)
+}
+
+fn end_to_end(
+    mut response: Response<Reply>,
+    record: &mut Record,
+) -> Result<Response<Content>, Refusal> {
+    let (status, version) = (response.status(), response.version());
+    let headers = response.headers_mut();
+    let hops = Hops::find(headers);
+    let switched_to =
+        (status == StatusCode::SWITCHING_PROTOCOLS).then(|| headers.get(UPGRADE).cloned());
+    if (switched_to.is_some() && !matches!(record.kind, Kind::Upgrade { .. }))
+        || (hops.transfer_encoding && hops::has_foreign_coding(headers))
     {
-        return Err(Refusal::Failed(Cause::Protocol));
+        let failure = Failure::new(Cause::Protocol, Delivery::Answered);
+        record.claim.iter().for_each(|claim| claim.upstream.failed(&failure));
+        return Err(failure.into());
     }
-    hops.remove(response.headers_mut());
-    Ok(response)
+    hops.remove(headers);
+    record.status = status;
+    if let Some(protocol) = switched_to {
+        headers.extend(protocol.map(|protocol| (UPGRADE, protocol)));
+        headers.insert(CONNECTION, HeaderValue::from_static("upgrade"));
+    }
+    if record.kind == Kind::Grpc && !headers.get(CONTENT_TYPE).is_some_and(grpc::is_content_type) {
+        record.kind = Kind::Plain;
+    }
+    if version == Version::HTTP_2
+        && record.version == Version::HTTP_11
+        && !response.body().is_end_stream()
+        && announce_trailers(response.headers_mut(), record.kind)
+    {
+        return Ok(response.map(Content::Unsized));
+    }
+    Ok(response.map(Content::Upstream))
+}
+
+/// True if trailers are expected.
+fn announce_trailers(headers: &mut HeaderMap, kind: Kind) -> bool {
+    if kind == Kind::Grpc {
+        headers.entry(TRAILER).or_insert(grpc::TRAILERS);
+    }
+    let expected = headers.contains_key(TRAILER);
+    if expected {
+        headers.remove(CONTENT_LENGTH);
+    }
+    expected
 }
 
 impl Answer {
-    /// The upstream's answer has arrived whole.
+    /// The upstream's answer has arrived whole. A tunnel or the rest of an upload may follow it.
     fn complete(&mut self) {
-        if let Content::Upstream(reply) = &mut self.content
-            && self.record.as_ref().is_some_and(|record| record.status.is_success())
+        let (Content::Upstream(reply) | Content::Unsized(reply)) = &mut self.content else {
+            return;
+        };
+        let Some(record) = &self.record else { return };
+        if let Kind::Upgrade { idle } = record.kind
+            && let Some(upstream) = reply.take_switched()
+            && let Some(mut record) = self.record.take()
+        {
+            // Now, so that the histogram gets the handshake and not the tunnel's whole life.
+            record.count();
+            let peer = record.peer.clone();
+            peer.tunnel.set(Some(Box::new(Tunnel { upstream, idle, _record: record })));
+        } else if self.record.as_ref().is_some_and(|record| record.status.is_success())
             && let Some(rest) = reply.rest_of_upload()
         {
             let record = self.record.take();
@@ -79,14 +138,23 @@ impl Answer {
         }
     }
 
+    /// Gives the trailers that tell a gRPC client why. Any other sees a broken transfer.
     #[cold]
-    fn break_off(&mut self, failure: Failure) {
-        if let Some(record) = &self.record {
-            record.claim.iter().for_each(|claim| claim.upstream.failed(&failure));
-            let framed = record.version != Version::HTTP_10;
-            record.peer.ending.set(if framed { Ending::Linger } else { Ending::Reset });
+    fn break_off(&mut self, failure: Failure) -> Option<HeaderMap> {
+        let cause = failure.cause;
+        self.content = Content::Broken(failure.clone());
+        let record = self.record.as_ref()?;
+        record.claim.iter().for_each(|claim| claim.upstream.failed(&failure));
+        match record.version {
+            Version::HTTP_2 if record.kind == Kind::Grpc => {
+                self.content = Content::Own(Bytes::new());
+                return Some(grpc::status(Refusal::Failed(cause)));
+            }
+            Version::HTTP_2 => {}
+            Version::HTTP_10 => record.peer.ending.set(Ending::Reset),
+            _ => record.peer.ending.set(Ending::Linger),
         }
-        self.content = Content::Broken(failure);
+        None
     }
 }
 
@@ -99,18 +167,23 @@ impl Body for Answer {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
         let this = self.get_mut();
-        let frame = match &mut this.content {
-            Content::Own(text) => (!text.is_empty()).then(|| Frame::data(std::mem::take(text))),
+        let polled = match &mut this.content {
+            Content::Own(text) => (!text.is_empty()).then(|| Ok(Frame::data(std::mem::take(text)))),
             Content::Broken(failure) => return Poll::Ready(Some(Err(failure.clone()))),
-            Content::Upstream(reply) => match ready!(Pin::new(reply).poll_frame(cx)).transpose() {
-                Ok(frame) => frame,
-                Err(failure) => {
-                    this.break_off(failure);
-                    // hyper discards what it has buffered at an error, so let it flush first.
-                    cx.waker().wake_by_ref();
-                    return Poll::Pending;
+            Content::Upstream(reply) | Content::Unsized(reply) => {
+                ready!(Pin::new(reply).poll_frame(cx))
+            }
+        };
+        let frame = match polled.transpose() {
+            Ok(frame) => frame,
+            Err(failure) => {
+                if let Some(trailers) = this.break_off(failure) {
+                    return Poll::Ready(Some(Ok(Frame::trailers(trailers))));
                 }
-            },
+                // hyper discards what it has buffered at an error, so let it flush first.
+                cx.waker().wake_by_ref();
+                return Poll::Pending;
+            }
         };
         if frame.as_ref().is_none_or(Frame::is_trailers) || this.is_end_stream() {
             this.complete();
@@ -121,7 +194,7 @@ impl Body for Answer {
     fn is_end_stream(&self) -> bool {
         match &self.content {
             Content::Own(text) => text.is_empty(),
-            Content::Upstream(reply) => reply.is_end_stream(),
+            Content::Upstream(reply) | Content::Unsized(reply) => reply.is_end_stream(),
             Content::Broken(_) => false,
         }
     }
@@ -130,7 +203,7 @@ impl Body for Answer {
         match &self.content {
             Content::Own(text) => SizeHint::with_exact(text.len() as u64),
             Content::Upstream(reply) => reply.size_hint(),
-            Content::Broken(_) => SizeHint::default(),
+            Content::Unsized(_) | Content::Broken(_) => SizeHint::default(),
         }
     }
 }

@@ -6,19 +6,42 @@ use http::{HeaderName, Response};
 use tokio::time::Instant;
 
 use super::{Record, Refusal};
+use crate::config::{HostRule, Protocol};
 use crate::pool::{Choices, Member, PoolView};
-use crate::upstream::{Delivery, Failure, Links, Payload, Reply, Reuse};
+use crate::upstream::{Attempt, Delivery, Failure, Links, Payload, Reply, Reuse};
 
 static UPSTREAM: HeaderName = HeaderName::from_static("x-ringway-upstream");
 
+/// An HTTP/2 upstream that renews its connections often can turn one request away several times.
+const UNSENT_REPEATS: u32 = 16;
+
 pub(super) struct Attempts<'a> {
-    pub pool: &'a PoolView,
-    pub head: &'a mut Parts,
-    pub payload: &'a Payload,
-    pub links: &'a Links,
+    pool: &'a PoolView,
+    head: &'a mut Parts,
+    payload: &'a Payload,
+    links: &'a Links,
+    /// `Host` names whichever upstream is tried.
+    host_is_upstream: bool,
 }
 
 impl<'a> Attempts<'a> {
+    pub fn new(
+        pool: &'a PoolView,
+        head: &'a mut Parts,
+        payload: &'a Payload,
+        links: &'a Links,
+    ) -> Self {
+        // An HTTP/2 upstream can refuse a request unprocessed after some of its body has gone.
+        if let Payload::Streamed(upload) = payload
+            && (head.method.is_idempotent() || pool.config.protocol == Protocol::Http2)
+        {
+            upload.keep_for_replay();
+        }
+        let host_is_upstream =
+            pool.config.host == HostRule::Upstream || !head.headers.contains_key(HOST);
+        Self { pool, head, payload, links, host_is_upstream }
+    }
+
     pub async fn run(
         &mut self,
         choices: &mut Choices<'a>,
@@ -26,9 +49,6 @@ impl<'a> Attempts<'a> {
     ) -> Result<Response<Reply>, Refusal> {
         let (member, claim) = choices.first().ok_or(Refusal::NoUpstream)?;
         record.claim = Some(claim);
-        if !self.head.headers.contains_key(HOST) {
-            self.head.headers.insert(HOST, member.endpoint.host_header());
-        }
         match self.send(member, record.started).await {
             Ok(mut response) => {
                 if self.pool.config.expose_upstream {
@@ -47,13 +67,31 @@ impl<'a> Attempts<'a> {
     }
 
     /// A pooled connection that turns out to be closed gets a fresh one, where that is safe.
-    async fn send(&self, member: &Member, mut now: Instant) -> Result<Response<Reply>, Failure> {
-        let (timeouts, mut reuse) = (&self.pool.config.timeouts, Reuse::Any);
+    async fn send(&mut self, member: &Member, now: Instant) -> Result<Response<Reply>, Failure> {
+        if self.host_is_upstream {
+            self.head.headers.insert(HOST, member.endpoint.host_header());
+        }
+        let is_simple = self.head.method.is_idempotent() && matches!(self.payload, Payload::Empty);
+        let mut attempt = Attempt {
+            endpoint: &member.endpoint,
+            head: self.head,
+            payload: self.payload,
+            timeouts: &self.pool.config.timeouts,
+            reuse: if is_simple { Reuse::Any } else { Reuse::Checked },
+            now,
+        };
+        let (mut unsent_repeats, mut sent_repeats) = (UNSENT_REPEATS, 1);
         loop {
-            let endpoint = &member.endpoint;
-            match self.links.send(endpoint, self.head, self.payload, timeouts, reuse, now).await {
-                Err(failure) if failure.stale && self.can_repeat(&failure) => {
-                    (reuse, now) = (Reuse::Never, Instant::now());
+            match self.links.send(&attempt).await {
+                Err(mut failure) if failure.stale && self.can_repeat(&failure) => {
+                    let is_unsent = failure.delivery == Delivery::Unsent;
+                    let left = if is_unsent { &mut unsent_repeats } else { &mut sent_repeats };
+                    if *left == 0 {
+                        failure.stale = false;
+                        return Err(failure);
+                    }
+                    *left -= 1;
+                    (attempt.reuse, attempt.now) = (Reuse::Never, Instant::now());
                 }
                 outcome => return outcome,
             }
@@ -61,7 +99,11 @@ impl<'a> Attempts<'a> {
     }
 
     fn can_repeat(&self, failure: &Failure) -> bool {
-        failure.delivery == Delivery::Unsent
-            || (self.head.method.is_idempotent() && matches!(self.payload, Payload::Empty))
+        self.payload.can_replay()
+            && match failure.delivery {
+                Delivery::Unsent => true,
+                Delivery::Sent => self.head.method.is_idempotent(),
+                Delivery::Answered => false,
+            }
     }
 }

@@ -1,18 +1,57 @@
 //! The `X-Forwarded-*` headers: who the client is, and not letting it say otherwise.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
-use http::header::HOST;
+use http::header::{FORWARDED, HOST};
 use http::{HeaderMap, HeaderName, HeaderValue};
+use ipnet::IpNet;
 
 use super::Peer;
+use super::hops::{joined, tokens};
 
 static FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 static PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 static FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 
+/// Whether the peer's own forwarded headers are believed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Trust {
+    Trusted,
+    Untrusted,
+}
+
+impl Trust {
+    pub fn of(ip: IpAddr, trusted: &[IpNet]) -> Self {
+        if trusted.iter().any(|network| network.contains(&ip)) {
+            Self::Trusted
+        } else {
+            Self::Untrusted
+        }
+    }
+}
+
 pub(super) fn ip_header(ip: IpAddr) -> HeaderValue {
     ip.to_string().try_into().unwrap_or(HeaderValue::from_static("unknown"))
+}
+
+/// For a trusted peer: the last address in `X-Forwarded-For` that is not a trusted proxy's.
+/// An entry that is no address ends the search, since nothing before it is vouched for.
+pub(super) fn client_ip(headers: &HeaderMap, peer: IpAddr, trusted: &[IpNet]) -> IpAddr {
+    let mut client = peer;
+    for hop in headers.get_all(&FOR).iter().flat_map(tokens).rev().map_while(parse_hop) {
+        client = hop;
+        if Trust::of(hop, trusted) == Trust::Untrusted {
+            break;
+        }
+    }
+    client
+}
+
+fn parse_hop(entry: &[u8]) -> Option<IpAddr> {
+    let text = str::from_utf8(entry).ok()?;
+    let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
+    let ip = bare.parse().or_else(|_| text.parse().map(|with_port: SocketAddr| with_port.ip()));
+    ip.ok().map(|ip: IpAddr| ip.to_canonical())
 }
 
 /// True for a header that only a proxy may set. CGI and WSGI servers read `_` as `-`.
@@ -26,18 +65,34 @@ pub(super) fn is_reserved(name: &HeaderName) -> bool {
     }
 }
 
-pub(super) fn remove_reserved(headers: &mut HeaderMap) {
-    let forged: Vec<HeaderName> =
-        headers.keys().filter(|name| is_reserved(name)).cloned().collect();
-    for name in forged {
+pub(super) fn remove_forged(headers: &mut HeaderMap, trust: Trust) {
+    // A trusted proxy sets the usual spellings, and may have passed on a client's others.
+    let believed = |name: &str| trust == Trust::Trusted && !name.contains('_');
+    let forged = headers.keys().filter(|name| is_reserved(name) && !believed(name.as_str()));
+    for name in forged.cloned().collect::<Vec<_>>() {
         headers.remove(name);
     }
 }
 
-pub(super) fn add(headers: &mut HeaderMap, peer: &Peer) {
-    headers.insert(&FOR, peer.ip_text().clone());
-    headers.insert(&PROTO, HeaderValue::from_static("http"));
+/// Extends what is there, which by now is only what a trusted proxy said.
+pub(super) fn add(headers: &mut HeaderMap, peer: &Peer, trust: Trust) {
+    let mut chain = peer.ip_text().clone();
+    if trust == Trust::Trusted {
+        chain = joined(headers.get_all(&FOR).iter().chain([&chain]), ", ");
+        if headers.contains_key(FORWARDED) {
+            let node = if peer.ip.is_ipv6() {
+                format!("for=\"[{}]\"", peer.ip)
+            } else {
+                format!("for={}", peer.ip)
+            };
+            if let Ok(node) = node.try_into() {
+                headers.append(FORWARDED, node);
+            }
+        }
+    }
+    headers.insert(&FOR, chain);
+    headers.entry(&PROTO).or_insert(peer.scheme.header());
     if let Some(host) = headers.get(HOST).cloned() {
-        headers.insert(&FORWARDED_HOST, host);
+        headers.entry(&FORWARDED_HOST).or_insert(host);
     }
 }

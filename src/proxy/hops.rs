@@ -11,7 +11,8 @@ const PROXY_CONNECTION: HeaderName = HeaderName::from_static("proxy-connection")
 #[derive(Clone, Copy, Default)]
 pub(super) struct Hops {
     connection: bool,
-    other: bool,
+    /// `TE`, `Upgrade` and the like.
+    pub other: bool,
     pub transfer_encoding: bool,
 }
 
@@ -72,4 +73,36 @@ pub(super) fn has_foreign_coding(headers: &HeaderMap) -> bool {
     let mut codings = headers.get_all(TRANSFER_ENCODING).iter().flat_map(tokens);
     !codings.next().is_some_and(|first| first.eq_ignore_ascii_case(b"chunked"))
         || codings.next().is_some()
+}
+
+pub(super) fn has_token(headers: &HeaderMap, name: HeaderName, wanted: &str) -> bool {
+    headers
+        .get_all(name)
+        .iter()
+        .flat_map(tokens)
+        .any(|token| token.eq_ignore_ascii_case(wanted.as_bytes()))
+}
+
+/// The protocols that a request asks to switch to. A switch to HTTP/2 is never passed on: requests
+/// inside such a tunnel would escape routing, and could forge forwarded headers.
+pub(super) fn upgrade(headers: &HeaderMap) -> Option<HeaderValue> {
+    let is_http = |protocol: &[u8]| {
+        let name = protocol.split(|&byte| byte == b'/').next().unwrap_or_default();
+        [&b"h2c"[..], b"h2", b"http", b"tls"].iter().any(|http| name.eq_ignore_ascii_case(http))
+    };
+    let protocols = headers.get_all(UPGRADE);
+    let is_wanted = has_token(headers, CONNECTION, "upgrade") && headers.contains_key(UPGRADE);
+    (is_wanted && !protocols.iter().flat_map(tokens).any(is_http)).then(|| joined(protocols, ", "))
+}
+
+/// Several lines of a header as one.
+pub(super) fn joined<'a>(
+    values: impl IntoIterator<Item = &'a HeaderValue>,
+    separator: &str,
+) -> HeaderValue {
+    let parts: Vec<&[u8]> =
+        values.into_iter().map(HeaderValue::as_bytes).filter(|v| !v.is_empty()).collect();
+    // Valid values stay valid when joined.
+    HeaderValue::from_bytes(&parts.join(separator.as_bytes()))
+        .unwrap_or(HeaderValue::from_static(""))
 }

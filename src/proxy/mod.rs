@@ -3,26 +3,32 @@
 mod answer;
 mod attempts;
 mod forwarded;
+mod grpc;
 mod head;
 mod hops;
 mod key;
 mod peer;
 mod record;
 mod refusal;
+mod tunnel;
 mod worker;
 
 use std::convert::Infallible;
 use std::rc::Rc;
 
+use http::header::HOST;
 use http::request::Parts;
 use http::{Request, Response};
 use hyper::body::{Body, Incoming};
 
 pub(crate) use self::answer::Answer;
 use self::attempts::Attempts;
-pub(crate) use self::peer::{Ending, Peer};
-use self::record::Record;
+use self::forwarded::Trust;
+use self::head::Found;
+pub(crate) use self::peer::{Ending, Peer, Scheme};
+use self::record::{Kind, Record};
 use self::refusal::Refusal;
+pub(crate) use self::tunnel::Tunnel;
 pub(crate) use self::worker::Worker;
 use crate::pool::{Choices, Snapshot};
 use crate::upstream::{Payload, Reply, Upload};
@@ -54,17 +60,29 @@ async fn forward(
     record: &mut Record,
 ) -> Result<Response<Reply>, Refusal> {
     let peer = record.peer.clone();
-    let found = head::normalise(head)?;
-    let pool = snapshot.pools.first().ok_or(Refusal::NoUpstream)?;
+    let found = Found::in_head(head);
+    if found.grpc {
+        record.kind = Kind::Grpc;
+    }
+    head::normalise(head, found)?;
+    let target =
+        || (head.headers.get(HOST).map_or(&[][..], |host| host.as_bytes()), head.uri.path());
+    let pool = &snapshot.pools[snapshot.routes.find(target).ok_or(Refusal::NoRoute)?];
     record.routed_to(pool);
 
-    let key = key::extract(&pool.config.key, head, peer.ip_text());
+    let trusted = &snapshot.process.trusted_proxies;
+    let trust = Trust::of(peer.ip, trusted);
+    let behind_proxy = (trust == Trust::Trusted)
+        .then(|| forwarded::ip_header(forwarded::client_ip(&head.headers, peer.ip, trusted)));
+    let key = key::extract(&pool.config.key, head, behind_proxy.as_ref().unwrap_or(peer.ip_text()));
     let key = key.map(|key| pool.config.scheme.hash(&key));
     if key.is_none() {
         pool.state.counts.of(peer.worker.id).keyless.add(1);
     }
-    head::rewrite(head, found, payload, &peer);
+    if head::rewrite(head, found, payload, &pool.config, (&peer, trust)) {
+        record.kind = Kind::Upgrade { idle: pool.config.timeouts.tunnel };
+    }
 
-    let mut attempts = Attempts { pool, head, payload, links: &peer.worker.links };
+    let mut attempts = Attempts::new(pool, head, payload, &peer.worker.links);
     attempts.run(&mut Choices::new(pool, key), record).await
 }

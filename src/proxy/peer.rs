@@ -7,13 +7,14 @@ use std::time::Duration;
 
 use http::HeaderValue;
 
-use super::Worker;
 use super::forwarded::ip_header;
-use crate::upstream::{Payload, UploadStage, UploadWatch};
+use super::{Tunnel, Worker};
+use crate::upstream::{Payload, UploadWatch};
 
 pub(crate) struct Peer {
     pub worker: Rc<Worker>,
     pub ip: IpAddr,
+    pub scheme: Scheme,
     ip_text: OnceCell<HeaderValue>,
     /// Requests begun so far.
     pub begun: Cell<u64>,
@@ -22,7 +23,24 @@ pub(crate) struct Peer {
     /// The latest request's `timeouts.idle`, which also bounds a client that does not read.
     pub idle_limit: Cell<Duration>,
     pub ending: Cell<Ending>,
+    /// Left here with a 101. It refers back to this peer, so it must be taken.
+    pub tunnel: Cell<Option<Box<Tunnel>>>,
     body: RefCell<Option<UploadWatch>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Scheme {
+    Http,
+    Https,
+}
+
+impl Scheme {
+    pub(super) fn header(self) -> HeaderValue {
+        match self {
+            Self::Http => const { HeaderValue::from_static("http") },
+            Self::Https => const { HeaderValue::from_static("https") },
+        }
+    }
 }
 
 /// How an HTTP/1 connection has to end.
@@ -37,8 +55,10 @@ pub(crate) enum Ending {
 }
 
 impl Peer {
-    pub fn new(worker: Rc<Worker>, ip: IpAddr) -> Self {
+    pub fn new(worker: Rc<Worker>, ip: IpAddr, scheme: Scheme) -> Self {
         Self {
+            scheme,
+            tunnel: Cell::new(None),
             worker,
             ip: ip.to_canonical(),
             ip_text: OnceCell::new(),
@@ -60,6 +80,6 @@ impl Peer {
 
     /// True unless some of the latest request's body is still on the wire.
     pub fn body_is_read(&self) -> bool {
-        self.body.borrow().as_ref().is_none_or(|body| body.stage() == UploadStage::Complete)
+        self.body.borrow().as_ref().is_none_or(UploadWatch::is_complete)
     }
 }

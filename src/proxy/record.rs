@@ -2,21 +2,27 @@
 
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::request::Parts;
 use http::{StatusCode, Version};
 use tokio::time::Instant;
 
 use super::Peer;
+use super::refusal::CLIENT_LEFT;
 use crate::pool::{Claim, PoolState, PoolView};
 
-/// nginx's code for a client that left before its answer began.
-const CLIENT_LEFT: StatusCode = match StatusCode::from_u16(499) {
-    Ok(code) => code,
-    Err(_) => unreachable!(),
-};
+/// What a request needs beyond an ordinary answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    Plain,
+    Grpc,
+    Upgrade { idle: Option<Duration> },
+}
 
 pub(super) struct Record {
+    pub kind: Kind,
+    counted: bool,
     pub peer: Rc<Peer>,
     pub version: Version,
     pub started: Instant,
@@ -32,6 +38,8 @@ impl Record {
         peer.open.update(|count| count + 1);
         peer.worker.busy.update(|count| count + 1);
         Self {
+            kind: Kind::Plain,
+            counted: false,
             peer: peer.clone(),
             version: head.version,
             started: Instant::now(),
@@ -45,10 +53,11 @@ impl Record {
         self.pool = Some(pool.state.clone());
         self.peer.idle_limit.set(pool.config.timeouts.idle);
     }
-}
-
-impl Drop for Record {
-    fn drop(&mut self) {
+    /// Adds the request to the metrics, unless that has been done.
+    pub fn count(&mut self) {
+        if std::mem::replace(&mut self.counted, true) {
+            return;
+        }
         let worker = &self.peer.worker;
         let traffic = match (&self.claim, &self.pool) {
             (Some(claim), _) => claim.upstream.traffic.of(worker.id),
@@ -56,7 +65,13 @@ impl Drop for Record {
             (None, None) => &worker.counts().unrouted,
         };
         traffic.record(self.status, self.started.elapsed());
+    }
+}
+
+impl Drop for Record {
+    fn drop(&mut self) {
+        self.count();
         self.peer.open.update(|count| count - 1);
-        worker.busy.update(|count| count - 1);
+        self.peer.worker.busy.update(|count| count - 1);
     }
 }

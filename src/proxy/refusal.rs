@@ -6,12 +6,20 @@ use http::{HeaderName, HeaderValue, Response, StatusCode};
 
 use crate::upstream::{Cause, Failure};
 
+/// nginx's code for a client that left before its answer began.
+pub(super) const CLIENT_LEFT: StatusCode = match StatusCode::from_u16(499) {
+    Ok(code) => code,
+    Err(_) => unreachable!(),
+};
 const PROXY_STATUS: HeaderName = HeaderName::from_static("proxy-status");
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Refusal {
     BadRequest(&'static str),
     Unsupported(&'static str),
+    /// An OPTIONS request that may not be forwarded any further.
+    LastHop,
+    NoRoute,
     NoUpstream,
     Failed(Cause),
 }
@@ -29,15 +37,20 @@ impl Refusal {
         match self {
             Self::BadRequest(_) => (S::BAD_REQUEST, "http_request_error"),
             Self::Unsupported(_) => (S::NOT_IMPLEMENTED, "http_request_denied"),
+            Self::LastHop => (S::OK, "proxy_internal_response"),
+            Self::NoRoute => (S::NOT_FOUND, "destination_not_found"),
             Self::NoUpstream => (S::SERVICE_UNAVAILABLE, "destination_unavailable"),
             Self::Failed(cause) => match cause {
                 Cause::Refused => (S::BAD_GATEWAY, "connection_refused"),
                 Cause::Unreachable => (S::BAD_GATEWAY, "destination_ip_unroutable"),
                 Cause::ConnectTimeout => (S::GATEWAY_TIMEOUT, "connection_timeout"),
+                Cause::Tls => (S::BAD_GATEWAY, "tls_protocol_error"),
+                Cause::Certificate => (S::BAD_GATEWAY, "tls_certificate_error"),
                 Cause::Closed => (S::BAD_GATEWAY, "connection_terminated"),
                 Cause::Timeout => (S::GATEWAY_TIMEOUT, "http_response_timeout"),
                 Cause::Protocol => (S::BAD_GATEWAY, "http_protocol_error"),
                 Cause::Shortage => (S::SERVICE_UNAVAILABLE, "proxy_internal_error"),
+                Cause::ClientLeft => (CLIENT_LEFT, "http_request_error"),
                 Cause::ClientBody => (S::BAD_REQUEST, "http_request_error"),
                 Cause::ClientStalled => (S::REQUEST_TIMEOUT, "http_request_error"),
             },
@@ -47,6 +60,8 @@ impl Refusal {
     pub fn summary(self) -> &'static str {
         match self {
             Self::BadRequest(why) | Self::Unsupported(why) => why,
+            Self::LastHop => "Max-Forwards is 0, so the proxy answered",
+            Self::NoRoute => "no route matches this host and path",
             Self::NoUpstream => "no upstream is available",
             Self::Failed(cause) => cause.summary(),
         }
@@ -55,6 +70,8 @@ impl Refusal {
     #[cold]
     pub fn response(self) -> Response<Bytes> {
         let (status, error) = self.classify();
+        // 499 is for the records. A client that closed only its sending half gets a real status.
+        let status = if status == CLIENT_LEFT { StatusCode::BAD_REQUEST } else { status };
         let mut response = Response::new(format!("{status}: {}\n", self.summary()).into());
         *response.status_mut() = status;
         let headers = response.headers_mut();

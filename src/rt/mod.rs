@@ -2,10 +2,12 @@
 
 mod alarm;
 mod socket;
+mod stream;
 mod task;
 mod throttle;
 
 pub(crate) use self::alarm::Alarm;
 pub(crate) use self::socket::{Hangup, Socket, is_shortage};
+pub(crate) use self::stream::Stream;
 pub(crate) use self::task::{Task, lock, run_blocking, runtime, spawn_thread};
 pub(crate) use self::throttle::Throttle;

@@ -12,8 +12,6 @@ use tokio::net::TcpStream;
 
 /// Up to here, copying into one `send` costs less than the kernel's handling of `writev`.
 const FLATTEN_BYTES: usize = 1024;
-/// Holds most first requests whole.
-const FIRST_READ_BYTES: usize = 2048;
 
 /// A non-blocking socket that joins the reactor only once it has to wait. A connection that
 /// carries one request and closes usually never does, which saves two `epoll_ctl` calls.
@@ -88,7 +86,7 @@ impl Socket {
         let State::Unread(mut stream) = std::mem::replace(&mut self.0, State::Lost) else {
             return None;
         };
-        let read = stream.read(buf.initialize_unfilled_to(buf.remaining().min(FIRST_READ_BYTES)));
+        let read = stream.read(buf.initialize_unfilled());
         self.0 = State::Unregistered(stream);
         match read {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => None,

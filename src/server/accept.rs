@@ -26,6 +26,8 @@ const BATCH: usize = 64;
 pub(super) struct Accepted {
     pub stream: TcpStream,
     pub ip: IpAddr,
+    /// The listener's place in the config.
+    pub listener: usize,
 }
 
 /// Lives on the first worker. Dropping it tells the others that no more connections will come.
@@ -60,7 +62,7 @@ impl Dealer {
     pub fn take_waiting(&self, listener: &Listener, most: usize) -> io::Result<()> {
         for _ in 0..most {
             match accept(&listener.socket) {
-                Ok((stream, ip)) => self.deal(Accepted { stream, ip }),
+                Ok((stream, ip)) => self.deal(Accepted { stream, ip, listener: listener.index }),
                 // Only that one connection was lost.
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => return Err(error),

@@ -10,25 +10,34 @@ use std::task::{Context, Poll};
 use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
+use super::frames::Frames;
 use crate::proxy::Peer;
-use crate::rt::{Hangup, Socket};
+use crate::rt::{Hangup, Socket, Stream};
 
 #[derive(Clone)]
 pub(super) struct Client(Rc<ClientState>);
 
 pub(super) struct ClientState {
     pub peer: Rc<Peer>,
-    stream: RefCell<Socket>,
+    stream: RefCell<Stream>,
+    speech: RefCell<Speech>,
     /// Read from the stream but not yet used.
     unread: RefCell<Bytes>,
     /// While a request's head is arriving, a number that tells it from the one before.
     pub head: Cell<Option<u64>>,
+    pub read: Cell<u64>,
     pub written: Cell<u64>,
     pub write_blocked: Cell<bool>,
     pub read_blocked: Cell<bool>,
     pub fin: Cell<Fin>,
     /// The last request whose answer was preceded by a look for a FIN.
     fin_sought: Cell<u64>,
+}
+
+pub(super) enum Speech {
+    Http1,
+    Http2(Box<Frames>),
+    Tunnel,
 }
 
 /// A client that has left and one that has only finished sending both send a FIN. Only a write
@@ -49,10 +58,12 @@ impl Deref for Client {
 }
 
 impl Client {
-    pub fn new(peer: Peer, stream: Socket) -> Self {
+    pub fn new(peer: Peer, stream: Stream) -> Self {
         Self(Rc::new(ClientState {
             peer: Rc::new(peer),
             stream: RefCell::new(stream),
+            speech: RefCell::new(Speech::Http1),
+            read: Cell::new(0),
             unread: RefCell::default(),
             head: Cell::new(None),
             written: Cell::new(0),
@@ -64,7 +75,19 @@ impl Client {
     }
 
     pub fn with_socket<T>(&self, action: impl FnOnce(&mut Socket) -> T) -> T {
+        self.with_stream(|stream| action(stream.socket()))
+    }
+
+    pub fn with_stream<T>(&self, action: impl FnOnce(&mut Stream) -> T) -> T {
         action(&mut self.stream.borrow_mut())
+    }
+
+    pub fn speak(&self, speech: Speech) {
+        self.speech.replace(speech);
+    }
+
+    pub fn speaks_http1(&self) -> bool {
+        matches!(*self.speech.borrow(), Speech::Http1)
     }
 
     /// Makes `bytes` the next to be read.
@@ -79,8 +102,13 @@ impl Client {
 
     #[inline]
     fn note_read(&self, bytes: &[u8]) {
-        if !bytes.is_empty() && self.peer.open.get() == 0 {
-            self.head.set(Some(self.peer.begun.get()));
+        match &mut *self.speech.borrow_mut() {
+            _ if bytes.is_empty() => {}
+            Speech::Http1 if self.peer.open.get() == 0 => {
+                self.head.set(Some(self.peer.begun.get()))
+            }
+            Speech::Http2(frames) => self.head.set(frames.feed(bytes)),
+            Speech::Http1 | Speech::Tunnel => {}
         }
     }
 
@@ -89,6 +117,7 @@ impl Client {
     fn seek_fin(&self) {
         let request = self.peer.begun.get();
         if self.peer.open.get() > 0
+            && self.speaks_http1()
             && self.fin_sought.replace(request) != request
             && self.with_socket(|socket| socket.hangup_now()) == Hangup::Fin
         {
@@ -107,7 +136,11 @@ impl AsyncRead for Client {
         let (before, mut unread) = (buf.filled().len(), self.unread.borrow_mut());
         let read = if unread.is_empty() {
             let read = Pin::new(&mut *self.stream.borrow_mut()).poll_read(cx, buf);
-            self.peer.worker.counts().bytes_received.add((buf.filled().len() - before) as u64);
+            let count = (buf.filled().len() - before) as u64;
+            if count > 0 {
+                self.read.update(|total| total + count);
+                self.peer.worker.counts().bytes_received.add(count);
+            }
             read
         } else {
             let count = unread.len().min(buf.remaining());
@@ -161,8 +194,17 @@ impl AsyncWrite for Client {
         flushed
     }
 
-    /// How the connection closes is decided once hyper is done with it.
-    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Poll::Ready(Ok(()))
+    /// Only a tunnel may. Otherwise how the connection closes is decided once hyper is done.
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        match *self.speech.borrow() {
+            Speech::Tunnel => self.with_stream(|stream| Pin::new(stream).poll_shutdown(cx)),
+            Speech::Http1 | Speech::Http2(_) => Poll::Ready(Ok(())),
+        }
+    }
+}
+
+impl Drop for ClientState {
+    fn drop(&mut self) {
+        self.peer.tunnel.take();
     }
 }

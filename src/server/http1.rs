@@ -7,7 +7,7 @@ use std::future::poll_fn;
 use std::pin::Pin;
 use std::task::Poll;
 
-use bytes::{Buf, Bytes};
+use bytes::Buf;
 use hyper::server::conn::http1::Builder;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
@@ -15,6 +15,7 @@ use hyper_util::rt::TokioIo;
 use super::client::Client;
 use super::close::Outcome;
 use super::watchdog::Watchdog;
+use crate::config::HeaderCase;
 use crate::proxy;
 
 /// hyper's own limit of 100 is within reach of real requests that have passed other proxies.
@@ -74,7 +75,15 @@ async fn run(client: &Client, watchdog: &mut Watchdog, parking: Parking) -> Opti
         if due && is_between_requests(client) { Poll::Ready(None) } else { Poll::Pending }
     })
     .await;
-    keep_leftover(client, connection.into_parts().read_buf);
+    let mut leftover = connection.into_parts().read_buf;
+    // Some clients end a body with a spare line break, which begins no request. If one is still
+    // open, what follows belongs to its tunnel.
+    if client.peer.open.get() == 0 {
+        leftover.advance(leftover.iter().take_while(|byte| b"\r\n".contains(byte)).count());
+    }
+    if !leftover.is_empty() {
+        client.put_back(leftover);
+    }
     outcome
 }
 
@@ -87,6 +96,7 @@ fn builder(client: &Client) -> Builder {
         // a head or a body, which is what makes `is_between_requests` sound.
         .header_read_timeout(None)
         .half_close(true)
+        .preserve_header_case(snapshot.process.header_case == HeaderCase::Preserved)
         .max_headers(MAX_HEADERS)
         .max_header_size(limits.max_header_bytes)
         .max_buf_size(BUFFER_BYTES.max(limits.max_header_bytes));
@@ -100,12 +110,4 @@ fn is_between_requests(client: &Client) -> bool {
         && !client.write_blocked.get()
         && client.head.get().is_none()
         && client.peer.body_is_read()
-}
-
-fn keep_leftover(client: &Client, mut leftover: Bytes) {
-    // Some clients end a body with a spare line break, which begins no request.
-    leftover.advance(leftover.iter().take_while(|byte| b"\r\n".contains(byte)).count());
-    if !leftover.is_empty() {
-        client.put_back(leftover);
-    }
 }

@@ -4,9 +4,12 @@ mod accept;
 mod client;
 mod close;
 mod connection;
+mod frames;
 mod http1;
+mod http2;
 mod listen;
 mod roster;
+mod tunnel;
 mod watchdog;
 mod workers;
 

@@ -10,6 +10,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::client::{Client, Fin};
+use super::frames::PREFACE;
 use super::roster::{Seat, Tick};
 use super::workers::Site;
 use crate::pool::Phase;
@@ -45,6 +46,8 @@ struct Seen {
     output: Since<(u64, bool)>,
     fin_at: Option<Instant>,
     alarm: Alarm,
+    /// A GOAWAY has been sent.
+    leaving: bool,
 }
 
 /// A value, and when it was first seen.
@@ -72,6 +75,13 @@ impl Watchdog {
         self.booked.is_none()
     }
 
+    /// From now on the connection is idle for only a moment before it expires.
+    pub fn allow_farewell(&mut self) {
+        let now = Instant::now();
+        let seen = self.seen.get_or_insert_with(|| Seen::new(now));
+        (seen.leaving, seen.activity.1) = (true, now);
+    }
+
     /// Must be polled last, every time the connection's task is.
     #[inline]
     pub fn poll(&mut self, client: &Client, cx: &mut Context<'_>) -> Poll<Expiry> {
@@ -93,7 +103,7 @@ impl Watchdog {
             | seen.head.observe(client.head.get(), now)
             | seen.output.observe((client.written.get(), blocked), now);
 
-        if peer.open.get() > 0 && !is_new {
+        if peer.open.get() > 0 && !is_new && client.speaks_http1() {
             match client.with_socket(|socket| socket.hangup(cx)) {
                 Hangup::None => {}
                 Hangup::Unwatched => moving = true,
@@ -129,6 +139,7 @@ impl Seen {
             head: Since(None, now),
             output: Since(None, now),
             fin_at: None,
+            leaving: false,
             alarm: Alarm::default(),
         })
     }
@@ -136,7 +147,12 @@ impl Seen {
     fn deadline(&self, client: &Client, busy: bool) -> Option<(Instant, Expiry)> {
         let peer = &client.peer;
         let limits = peer.worker.snapshot().process.client;
-        let is_new = peer.begun.get() == 0;
+        // HTTP/2 clients connect ahead of need, so a finished preface is as good as a request.
+        let is_new = if client.speaks_http1() {
+            peer.begun.get() == 0
+        } else {
+            client.read.get() < PREFACE.len() as u64
+        };
 
         let unread = client.write_blocked.get().then(|| {
             (self.output.1 + limits.idle_timeout.min(peer.idle_limit.get()), Expiry::NotReading)
@@ -148,7 +164,7 @@ impl Seen {
         });
         let idle = (!busy && head.is_none()).then(|| {
             let limit = if is_new { limits.header_timeout } else { limits.idle_timeout };
-            let stopping = peer.worker.live.is_in(Phase::Stopping);
+            let stopping = self.leaving || peer.worker.live.is_in(Phase::Stopping);
             (self.activity.1 + if stopping { limit.min(STOP_GRACE) } else { limit }, Expiry::Idle)
         });
         [unread, head, idle].into_iter().flatten().min()

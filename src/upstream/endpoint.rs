@@ -1,16 +1,21 @@
 //! Where an upstream is and how to connect to it.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::HeaderValue;
+use rustls::pki_types::ServerName;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
+use tokio_rustls::TlsConnector;
 
+use super::http2::Http2;
 use super::{Cause, Delivery, Failure};
-use crate::config::Address;
-use crate::rt::Socket;
+use crate::config::{Address, HeaderCase, Host, Protocol};
+use crate::rt::{Socket, Stream};
+use crate::tls::{ALPN_HTTP1, ALPN_HTTP2, ClientTls};
 
 /// Below the time after which NAT gateways and cloud load balancers forget a quiet connection.
 const KEEPALIVE: Duration = Duration::from_secs(60);
@@ -22,6 +27,9 @@ pub(crate) struct Endpoint {
     pub address: Address,
     /// Tried in turn. Empty while a host name is unresolved.
     pub sockets: Vec<SocketAddr>,
+    pub protocol: Protocol,
+    pub tls: Option<Arc<ClientTls>>,
+    pub header_case: HeaderCase,
 }
 
 impl Endpoint {
@@ -30,7 +38,30 @@ impl Endpoint {
         // An address is checked to be a host and a port, which any header can hold.
         self.address.authority.parse().unwrap_or(HeaderValue::from_static(""))
     }
-    pub(super) async fn connect(&self, deadline: Instant) -> Result<Socket, Failure> {
+    pub(super) async fn connect(
+        &self,
+        protocol: Protocol,
+        deadline: Instant,
+    ) -> Result<Stream, Failure> {
+        let socket = self.connect_socket(deadline).await?;
+        let Some(tls) = &self.tls else { return Ok(Stream::Plain(socket)) };
+        let name = match (&tls.settings.server_name, &self.address.host) {
+            (Some(name), _) => name.clone(),
+            (None, Host::Ip(ip)) => ServerName::from(*ip),
+            (None, Host::Name(name)) => ServerName::try_from(name.trim_end_matches('.').to_owned())
+                .map_err(|error| Failure::new(Cause::Tls, Delivery::Unsent).because(&error))?,
+        };
+        let alpn = if protocol == Protocol::Http2 { ALPN_HTTP2 } else { ALPN_HTTP1 };
+        let handshake = TlsConnector::from(tls.config.clone())
+            .with_alpn(vec![alpn.to_vec()])
+            .connect(name, socket);
+        match timeout_at(deadline, Box::pin(handshake)).await {
+            Ok(stream) => stream.map(Stream::tls).map_err(|error| Failure::of_handshake(&error)),
+            Err(_) => Err(Failure::new(Cause::ConnectTimeout, Delivery::Unsent)),
+        }
+    }
+
+    async fn connect_socket(&self, deadline: Instant) -> Result<Socket, Failure> {
         let mut failure = Failure::new(Cause::Unreachable, Delivery::Unsent);
         for (index, address) in self.sockets.iter().enumerate() {
             // An address that drops packets must leave time for the next.
@@ -48,7 +79,13 @@ impl Endpoint {
 
     /// Opens a connection as a request would, and closes it.
     pub async fn check(&self, timeout: Duration) -> Result<(), Failure> {
-        self.connect(Instant::now() + timeout).await.map(drop)
+        let deadline = Instant::now() + timeout;
+        let stream = self.connect(self.protocol, deadline).await?;
+        if self.protocol == Protocol::Http2 {
+            let late = |_| Failure::new(Cause::ConnectTimeout, Delivery::Unsent);
+            timeout_at(deadline, Box::pin(Http2::handshake(stream))).await.map_err(late)??;
+        }
+        Ok(())
     }
 }
 

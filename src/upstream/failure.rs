@@ -11,12 +11,15 @@ pub(crate) enum Cause {
     Refused,
     Unreachable,
     ConnectTimeout,
+    Tls,
+    Certificate,
     Closed,
     Timeout,
     Protocol,
     /// This machine is out of descriptors, ports or memory.
     Shortage,
-    /// The client's body broke off or was malformed.
+    ClientLeft,
+    /// The client's body was malformed.
     ClientBody,
     ClientStalled,
 }
@@ -28,10 +31,11 @@ impl Cause {
             Self::Refused | Self::Unreachable | Self::ConnectTimeout => {
                 Some(FailureReason::Connect)
             }
+            Self::Tls | Self::Certificate => Some(FailureReason::Tls),
             Self::Closed => Some(FailureReason::Closed),
             Self::Timeout => Some(FailureReason::Timeout),
             Self::Protocol => Some(FailureReason::Protocol),
-            Self::Shortage | Self::ClientBody | Self::ClientStalled => None,
+            Self::Shortage | Self::ClientLeft | Self::ClientBody | Self::ClientStalled => None,
         }
     }
 
@@ -41,11 +45,14 @@ impl Cause {
             Self::Refused => "the upstream refused the connection",
             Self::Unreachable => "the upstream could not be reached",
             Self::ConnectTimeout => "connecting to the upstream timed out",
+            Self::Tls => "the TLS handshake with the upstream failed",
+            Self::Certificate => "the upstream's certificate was not accepted",
             Self::Closed => "the upstream closed the connection",
             Self::Timeout => "the upstream did not answer in time",
             Self::Protocol => "the upstream's answer was not valid HTTP",
             Self::Shortage => "the proxy is short of descriptors, ports, memory or disk",
-            Self::ClientBody => "the request body was malformed or broke off",
+            Self::ClientBody => "the request body was malformed",
+            Self::ClientLeft => "the request body broke off",
             Self::ClientStalled => "the request body arrived too slowly",
         }
     }
@@ -81,6 +88,28 @@ impl Failure {
         let innermost = std::iter::successors(Some(error), |&error| error.source()).last();
         self.detail = innermost.map(|error| error.to_string().into());
         self
+    }
+
+    pub fn saying(mut self, detail: &str) -> Self {
+        self.detail = Some(detail.into());
+        self
+    }
+
+    pub fn of_client_body(error: &hyper::Error) -> Self {
+        use io::ErrorKind::{InvalidData, InvalidInput};
+        let inner = error.source().and_then(|source| source.downcast_ref::<io::Error>());
+        let malformed =
+            inner.is_some_and(|inner| matches!(inner.kind(), InvalidData | InvalidInput));
+        Self::new(if malformed { Cause::ClientBody } else { Cause::ClientLeft }, Delivery::Sent)
+            .because(error)
+    }
+
+    pub fn of_handshake(error: &io::Error) -> Self {
+        let cause = match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+            Some(rustls::Error::InvalidCertificate(_)) => Cause::Certificate,
+            _ => Cause::Tls,
+        };
+        Self::new(cause, Delivery::Unsent).because(error)
     }
 
     pub fn of_connect(error: &io::Error) -> Self {

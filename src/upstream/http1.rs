@@ -17,7 +17,8 @@ use super::gate::Gate;
 use super::payload::{OutBody, Patience};
 use super::wire::{Wire, Writing};
 use super::{Cause, Delivery, Failure};
-use crate::rt::{Alarm, Socket, Task};
+use crate::config::HeaderCase;
+use crate::rt::{Alarm, Hangup, Stream, Task};
 
 /// The most that is read ahead of a slow client, and the largest head of an answer.
 const BUFFER_BYTES: usize = 256 << 10;
@@ -39,12 +40,19 @@ pub(super) struct Http1 {
     reused: bool,
 }
 
+/// A connection that has answered 101, and what it sent after that.
+pub(crate) struct Switched {
+    pub stream: Stream,
+    pub leftover: Bytes,
+}
+
 impl Http1 {
-    pub async fn handshake(stream: Socket) -> Result<Box<Self>, Failure> {
+    pub async fn handshake(stream: Stream, header_case: HeaderCase) -> Result<Box<Self>, Failure> {
         let wire = Wire::new(stream);
         let (sender, connection) = Builder::new()
             .max_buf_size(BUFFER_BYTES)
             .max_headers(MAX_HEADERS)
+            .preserve_header_case(header_case == HeaderCase::Preserved)
             // RFC 9112 §5.1 and §5.2 have a proxy mend these two rather than fail.
             .allow_spaces_after_header_name_in_responses(true)
             .allow_obsolete_multiline_headers_in_responses(true)
@@ -142,6 +150,16 @@ impl Http1 {
     pub fn detach(self) -> Option<Task> {
         let connection = self.connection?;
         Some(Task::spawn(async move { drop(connection.await) }))
+    }
+
+    pub fn into_switched(self) -> Option<Box<Switched>> {
+        let leftover = self.connection.map_or(self.leftover, |open| open.into_parts().read_buf);
+        Some(Box::new(Switched { stream: self.wire.into_stream()?, leftover }))
+    }
+
+    /// Sees a close that the reactor has not reported yet.
+    pub fn is_surely_open(&self) -> bool {
+        !matches!(self.wire.hangup_now(), Hangup::Fin | Hangup::Reset)
     }
 
     /// Called between requests. True if the connection can take another.

@@ -5,6 +5,7 @@ mod endpoint;
 mod failure;
 mod gate;
 mod http1;
+mod http2;
 mod links;
 mod payload;
 mod reply;
@@ -13,7 +14,8 @@ mod wire;
 
 pub(crate) use self::endpoint::Endpoint;
 pub(crate) use self::failure::{Cause, Delivery, Failure};
-pub(crate) use self::links::{Links, Reuse};
+pub(crate) use self::http1::Switched;
+pub(crate) use self::links::{Attempt, Links, Reuse};
 pub(crate) use self::payload::Payload;
 pub(crate) use self::reply::Reply;
-pub(crate) use self::upload::{Upload, UploadStage, UploadWatch};
+pub(crate) use self::upload::{Upload, UploadWatch};

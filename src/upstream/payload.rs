@@ -1,15 +1,20 @@
 //! A request's body, if it has one, and how long to wait while sending it.
 
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake};
+use std::time::Duration;
 
 use bytes::Bytes;
+use http::request::Parts;
+use http::{Request, StatusCode};
 use hyper::body::{Body, Frame, SizeHint};
 use tokio::time::Instant;
 
+use super::gate::Gate;
 use super::upload::UploadReader;
 use super::{Cause, Delivery, Failure, Upload};
-use crate::config::Timeouts;
+use crate::config::{Protocol, Timeouts};
 use crate::rt::Alarm;
 
 #[derive(Clone)]
@@ -19,11 +24,27 @@ pub(crate) enum Payload {
 }
 
 impl Payload {
-    pub(super) fn body(&self) -> OutBody {
-        match self {
-            Self::Empty => OutBody::Empty,
-            Self::Streamed(upload) => OutBody::Streamed(upload.reader()),
+    /// The request for one attempt.
+    #[inline]
+    pub(super) fn request(&self, head: &Parts, protocol: Protocol) -> Request<OutBody> {
+        let mut request = Request::from_parts(head.clone(), OutBody::Empty);
+        if let Self::Streamed(upload) = self {
+            let hold = upload.awaits_continue().then(|| hold_for_continue(&mut request, protocol));
+            *request.body_mut() = OutBody::Streamed(upload.reader(hold));
         }
+        request
+    }
+
+    /// True if another attempt would send the body whole.
+    pub fn can_replay(&self) -> bool {
+        match self {
+            Self::Empty => true,
+            Self::Streamed(upload) => upload.can_replay(),
+        }
+    }
+
+    pub(super) fn cancel_on_drop(&self) -> CancelOnDrop<'_> {
+        CancelOnDrop(self.unfinished())
     }
 
     /// `None` if it is not known in advance.
@@ -40,6 +61,33 @@ impl Payload {
             Self::Streamed(upload) if !upload.is_complete() => Some(upload),
             _ => None,
         }
+    }
+}
+
+/// Keeps the body back until the upstream sends 100 Continue, or has been silent for so long.
+fn hold_for_continue(request: &mut Request<OutBody>, protocol: Protocol) -> (Arc<Gate>, Duration) {
+    let gate = Arc::new(Gate::default());
+    let opener = gate.clone();
+    hyper::ext::on_informational(request, move |interim| {
+        if interim.status() == StatusCode::CONTINUE {
+            opener.wake_by_ref();
+        }
+    });
+    // hyper does not report a 100 over HTTP/2, so there the wait is only for a prompt refusal.
+    (gate, Duration::from_millis(if protocol == Protocol::Http2 { 250 } else { 1000 }))
+}
+
+pub(super) struct CancelOnDrop<'a>(Option<&'a Upload>);
+
+impl CancelOnDrop<'_> {
+    pub fn disarm(mut self) {
+        self.0 = None;
+    }
+}
+
+impl Drop for CancelOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.into_iter().for_each(Upload::cancel);
     }
 }
 

@@ -10,7 +10,8 @@ use bytes::Bytes;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::time::{Instant, timeout};
 
-use super::http1::Http1;
+use super::http1::{Http1, Switched};
+use super::http2::Slot;
 use super::links::Link;
 use super::{Cause, Delivery, Failure, Payload, Upload};
 use crate::rt::{Alarm, Task};
@@ -28,17 +29,23 @@ pub(super) enum Lease {
     Inline(Box<Http1>, Rc<Link>),
     /// Polled by another task.
     Apart(Box<Apart>),
+    Switched(Box<Switched>),
     Ended,
 }
 
 pub(super) struct Apart {
     task: Option<Task>,
+    _slot: Option<Slot>,
     alarm: Alarm,
 }
 
 impl Lease {
     pub fn detached(task: Option<Task>) -> Self {
-        Self::Apart(Box::new(Apart { task, alarm: Alarm::default() }))
+        Self::Apart(Box::new(Apart { task, _slot: None, alarm: Alarm::default() }))
+    }
+
+    pub fn stream(slot: Slot, alarm: Alarm) -> Self {
+        Self::Apart(Box::new(Apart { task: None, _slot: Some(slot), alarm }))
     }
 }
 
@@ -90,10 +97,23 @@ impl Reply {
         }
     }
 
+    /// The connection, if the answer was 101.
+    pub fn take_switched(&mut self) -> Option<Box<Switched>> {
+        match std::mem::replace(&mut self.lease, Lease::Ended) {
+            Lease::Switched(switched) => return Some(switched),
+            other => self.lease = other,
+        }
+        None
+    }
+
     /// For an answer that is complete: what remains of the upload, if anything does.
     pub fn rest_of_upload(&mut self) -> Option<impl Future<Output = ()> + use<>> {
-        if !matches!(&self.lease, Lease::Apart(apart) if apart.task.is_some() || self.source.upload.is_some())
-        {
+        let Lease::Apart(apart) = &self.lease else { return None };
+        let remains = match &self.source.upload {
+            Some(upload) => !upload.awaits_continue(),
+            None => apart.task.is_some(),
+        };
+        if !remains {
             return None;
         }
         let Lease::Apart(mut apart) = std::mem::replace(&mut self.lease, Lease::Ended) else {
@@ -130,7 +150,7 @@ impl Body for Reply {
                 connection.drive(cx, |alarm, timer| source.poll(Waker::noop(), alarm, timer))
             }
             Lease::Apart(apart) => source.poll(cx.waker(), &mut apart.alarm, cx),
-            Lease::Ended => return Poll::Ready(None),
+            Lease::Switched(_) | Lease::Ended => return Poll::Ready(None),
         });
         match &frame {
             Some(Err(_)) => {}

@@ -3,14 +3,22 @@
 use std::cell::{Cell, RefCell};
 use std::pin::Pin;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use bytes::Bytes;
+use http::HeaderMap;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
-use tokio::time::Instant;
+use tokio::time::{Instant, Sleep, sleep};
 
+use super::gate::Gate;
 use super::{Cause, Delivery, Failure};
+
+/// The most of a body that is kept in case it has to be sent again.
+const REPLAY_BYTES: usize = 64 << 10;
+
+type Polled = Poll<Option<Result<Frame<Bytes>, Failure>>>;
 
 /// Shared by the request, which times it, and by the reader that hyper holds.
 #[derive(Clone)]
@@ -18,7 +26,14 @@ pub(crate) struct Upload(Rc<RefCell<State>>);
 
 struct State {
     source: Incoming,
+    source_ended: bool,
     length: Option<u64>,
+    received: u64,
+    /// All that has been received, while that is worth keeping and fits.
+    kept: Option<Vec<u8>>,
+    trailers: Option<HeaderMap>,
+    /// The client is waiting to be told to send.
+    awaits_continue: bool,
     watch: UploadWatch,
     failure: Option<Failure>,
     last_moved: Instant,
@@ -28,23 +43,16 @@ struct State {
     turn: u32,
     reader: Option<Waker>,
     reader_left: bool,
-    /// Told when the upload ends or the side being waited for changes.
+    /// Told when the upload ends.
     timekeeper: Option<Waker>,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum UploadStage {
-    #[default]
-    Incomplete,
-    Complete,
 }
 
 /// Tells the client's connection whether the body was read, without keeping the body alive.
 #[derive(Clone, Default)]
-pub(crate) struct UploadWatch(Rc<Cell<UploadStage>>);
+pub(crate) struct UploadWatch(Rc<Cell<bool>>);
 
 impl UploadWatch {
-    pub fn stage(&self) -> UploadStage {
+    pub fn is_complete(&self) -> bool {
         self.0.get()
     }
 }
@@ -54,6 +62,11 @@ impl Upload {
         Self(Rc::new(RefCell::new(State {
             length: source.size_hint().exact(),
             source,
+            source_ended: false,
+            received: 0,
+            kept: None,
+            trailers: None,
+            awaits_continue: false,
             watch: UploadWatch::default(),
             failure: None,
             last_moved: now,
@@ -65,6 +78,27 @@ impl Upload {
         })))
     }
 
+    /// Leaves it to the upstream to say whether the client should send its body.
+    pub fn await_continue(&self) {
+        self.0.borrow_mut().awaits_continue = true;
+    }
+
+    pub fn awaits_continue(&self) -> bool {
+        self.0.borrow().awaits_continue
+    }
+
+    /// Must come before the first attempt.
+    pub fn keep_for_replay(&self) {
+        let mut state = self.0.borrow_mut();
+        state.kept = state.length.is_none_or(|length| length <= REPLAY_BYTES as u64).then(Vec::new);
+    }
+
+    /// True if another attempt would send the body whole.
+    pub(super) fn can_replay(&self) -> bool {
+        let state = self.0.borrow();
+        state.failure.is_none() && (state.received == 0 || state.kept.is_some())
+    }
+
     pub fn watch(&self) -> UploadWatch {
         self.0.borrow().watch.clone()
     }
@@ -73,8 +107,8 @@ impl Upload {
         self.0.borrow().length
     }
 
-    pub fn is_complete(&self) -> bool {
-        self.0.borrow().is_complete()
+    pub(super) fn is_complete(&self) -> bool {
+        self.0.borrow().watch.is_complete()
     }
 
     /// True if nothing will read the rest.
@@ -94,7 +128,7 @@ impl Upload {
     /// When an unfinished upload counts as stalled, and by whom. `None` once it is complete.
     pub(super) fn stall(&self, idle: Duration, timekeeper: &Waker) -> Option<(Instant, Cause)> {
         let mut state = self.0.borrow_mut();
-        if state.is_complete() {
+        if state.watch.is_complete() {
             return None;
         }
         state.timekeeper = Some(timekeeper.clone());
@@ -109,12 +143,14 @@ impl Upload {
         wake(&mut state.reader);
     }
 
-    pub(super) fn reader(&self) -> UploadReader {
+    /// Starts from the first byte. With a `hold`, not before that is opened or has waited so long.
+    pub(super) fn reader(&self, hold: Option<(Arc<Gate>, Duration)>) -> UploadReader {
         self.cancel();
         let mut state = self.0.borrow_mut();
-        (state.last_moved, state.awaiting_client) = (Instant::now(), false);
-        state.reader_left = false;
-        UploadReader { upload: self.clone(), turn: state.turn }
+        (state.last_moved, state.awaiting_client, state.reader_left) =
+            (Instant::now(), false, false);
+        let hold = hold.map(|(gate, wait)| (gate, Box::pin(sleep(wait))));
+        UploadReader { upload: self.clone(), turn: state.turn, sent: 0, trailers_sent: false, hold }
     }
 }
 
@@ -125,14 +161,9 @@ fn wake(waker: &mut Option<Waker>) {
 }
 
 impl State {
-    fn is_complete(&self) -> bool {
-        self.watch.stage() == UploadStage::Complete
-    }
-
-    fn poll_source(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
-        if self.is_complete() {
-            return Poll::Ready(None);
-        }
+    fn poll_source(&mut self, cx: &mut Context<'_>) -> Polled {
+        // This first poll is what makes hyper send 100 Continue.
+        self.awaits_continue = false;
         let Poll::Ready(frame) = Pin::new(&mut self.source).poll_frame(cx) else {
             self.awaiting_client = true;
             self.reader = Some(cx.waker().clone());
@@ -142,20 +173,29 @@ impl State {
         let frame = match frame.transpose() {
             Ok(frame) => frame,
             Err(error) => {
-                let failure = Failure::new(Cause::ClientBody, Delivery::Sent).because(&error);
-                return Poll::Ready(Some(Err(self.fail(failure))));
+                return self.fail(Failure::of_client_body(&error));
             }
         };
-        if frame.as_ref().is_none_or(Frame::is_trailers) || self.source.is_end_stream() {
-            self.watch.0.set(UploadStage::Complete);
+        if let Some(data) = frame.as_ref().and_then(Frame::data_ref) {
+            self.received += data.len() as u64;
+            // Copied, since a slice would pin the whole buffer that it was read into.
+            self.kept.take_if(|kept| kept.len() + data.len() > REPLAY_BYTES);
+            self.kept.iter_mut().for_each(|kept| kept.extend_from_slice(data));
+        }
+        self.trailers = frame.as_ref().and_then(Frame::trailers_ref).cloned();
+        self.source_ended =
+            frame.is_none() || self.trailers.is_some() || self.source.is_end_stream();
+        // HTTP/2 may mark the end in a later frame, which an HTTP/1 upstream never asks for.
+        if self.source_ended || self.length == Some(self.received) {
+            self.watch.0.set(true);
             wake(&mut self.timekeeper);
         }
         Poll::Ready(frame.map(Ok))
     }
 
-    fn fail(&mut self, failure: Failure) -> Failure {
+    fn fail(&mut self, failure: Failure) -> Polled {
         wake(&mut self.timekeeper);
-        self.failure.insert(failure).clone()
+        Poll::Ready(Some(Err(self.failure.insert(failure).clone())))
     }
 }
 
@@ -163,29 +203,53 @@ impl State {
 pub(super) struct UploadReader {
     upload: Upload,
     turn: u32,
+    sent: u64,
+    trailers_sent: bool,
+    hold: Option<(Arc<Gate>, Pin<Box<Sleep>>)>,
 }
 
 impl Body for UploadReader {
     type Data = Bytes;
     type Error = Failure;
 
-    fn poll_frame(
-        self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
-        let mut state = self.upload.0.borrow_mut();
-        if state.turn != self.turn {
-            return Poll::Ready(Some(Err(Failure::new(Cause::ClientBody, Delivery::Sent))));
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
+        let this = self.get_mut();
+        let mut state = this.upload.0.borrow_mut();
+        if state.turn != this.turn || (this.sent < state.received && state.kept.is_none()) {
+            return Poll::Ready(Some(Err(Failure::new(Cause::ClientLeft, Delivery::Sent))));
         }
-        state.poll_source(cx)
+        if let Some((gate, patience)) = &mut this.hold {
+            if gate.wait(cx.waker()) && patience.as_mut().poll(cx).is_pending() {
+                state.reader = Some(cx.waker().clone());
+                return Poll::Pending;
+            }
+            this.hold = None;
+        }
+        let frame = match &state.kept {
+            Some(kept) if this.sent < state.received => Poll::Ready(Some(Ok(Frame::data(
+                Bytes::copy_from_slice(&kept[this.sent as usize..]),
+            )))),
+            _ if state.source_ended => {
+                let trailers = state.trailers.clone().filter(|_| !this.trailers_sent);
+                Poll::Ready(trailers.map(Frame::trailers).map(Ok))
+            }
+            _ => state.poll_source(cx),
+        };
+        this.sent = state.received;
+        this.trailers_sent |= matches!(&frame, Poll::Ready(Some(Ok(frame))) if frame.is_trailers());
+        frame
     }
 
     fn is_end_stream(&self) -> bool {
-        self.upload.is_complete()
+        let state = self.upload.0.borrow();
+        state.source_ended
+            && self.sent == state.received
+            && (state.trailers.is_none() || self.trailers_sent)
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.upload.0.borrow().source.size_hint()
+        let left = self.upload.length().map(|length| length.saturating_sub(self.sent));
+        left.map_or_else(SizeHint::default, SizeHint::with_exact)
     }
 }
 

@@ -8,14 +8,14 @@ use std::task::{Context, Poll};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use crate::rt::Socket;
+use crate::rt::{Hangup, Stream};
 
 /// Shared, so that its state can be read while hyper owns it.
 #[derive(Clone)]
 pub(super) struct Wire(Rc<Inner>);
 
 struct Inner {
-    stream: RefCell<Socket>,
+    stream: RefCell<Stream>,
     writing: Cell<Writing>,
 }
 
@@ -27,8 +27,17 @@ pub(super) enum Writing {
 }
 
 impl Wire {
-    pub fn new(stream: Socket) -> Self {
+    pub fn new(stream: Stream) -> Self {
         Self(Rc::new(Inner { stream: RefCell::new(stream), writing: Cell::new(Writing::Flushed) }))
+    }
+
+    /// `None` while hyper still has its copy.
+    pub fn into_stream(self) -> Option<Stream> {
+        Rc::into_inner(self.0).map(|inner| inner.stream.into_inner())
+    }
+
+    pub fn hangup_now(&self) -> Hangup {
+        self.0.stream.borrow_mut().socket().hangup_now()
     }
 
     pub fn writing(&self) -> Writing {
@@ -39,7 +48,7 @@ impl Wire {
     /// closed. Hiding the error lets the read side find that answer, or else the same error.
     fn write<T>(
         &self,
-        write: impl FnOnce(Pin<&mut Socket>) -> Poll<io::Result<T>>,
+        write: impl FnOnce(Pin<&mut Stream>) -> Poll<io::Result<T>>,
     ) -> Poll<io::Result<T>> {
         if self.writing() == Writing::Failed {
             return Poll::Pending;

@@ -108,3 +108,60 @@ fn pipelined_requests_are_answered_in_order_even_when_split() {
     conn.send("TP/1.1\r\nHost: h\r\n\r\n").unwrap();
     assert_eq!(conn.response().unwrap().text(), "/3");
 }
+
+#[test]
+fn repeated_headers_stay_separate_lines() {
+    let origin =
+        Origin::new("a", |_, conn| conn.respond(200, &["Set-Cookie: a=1", "Set-Cookie: b=2"], ""));
+    let many: Vec<String> = (0..300).map(|i| format!("X-N: {i}")).collect();
+    let answer = Ringway::before(&origin, &[]).request(
+        "GET /",
+        &many.iter().map(String::as_str).collect::<Vec<_>>(),
+        b"",
+    );
+    assert_eq!(answer.all("set-cookie"), ["a=1", "b=2"]);
+    assert_eq!(origin.last().all("x-n").len(), 300);
+}
+
+#[test]
+fn a_setting_preserves_header_case() {
+    let origin = Origin::new("a", |_, conn| conn.respond(200, &["X-myID: 1"], ""));
+    let answer = Ringway::before(&origin, &["preserve_header_case: true"]).request(
+        "GET /",
+        &["SOAPAction: x"],
+        b"",
+    );
+    assert!(origin.last().headers.contains(&("SOAPAction".into(), "x".into())));
+    assert!(answer.headers.contains(&("X-myID".into(), "1".into())));
+}
+
+#[test]
+fn host_can_be_the_upstreams_or_a_literal() {
+    let origin = Origin::echo();
+    for (setting, expected) in
+        [("host: Upstream", &*origin.address.to_string()), ("host: in.test", "in.test")]
+    {
+        Ringway::before(&origin, &[setting]).get("k");
+        assert_eq!(origin.last().header("host"), Some(expected));
+        assert_eq!(origin.last().header("x-forwarded-host"), Some("app.test"));
+    }
+}
+
+#[test]
+fn via_is_added_when_asked() {
+    let origin = Origin::echo();
+    Ringway::before(&origin, &["via: true"]).request("GET /", &["Via: 1.0 first"], b"");
+    assert_eq!(origin.last().all("via"), ["1.0 first", "1.1 ringway"]);
+}
+
+#[test]
+fn max_forwards_counts_down() {
+    let origin = Origin::echo();
+    let proxy = Ringway::before(&origin, &[]);
+    proxy.request("OPTIONS /", &["Max-Forwards: 1"], b"");
+    assert_eq!(origin.last().header("max-forwards"), Some("0"));
+    assert_eq!(
+        proxy.request("OPTIONS /", &["Max-Forwards: 0"], b"").refusal(),
+        (200, "proxy_internal_response")
+    );
+}

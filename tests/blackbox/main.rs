@@ -1,12 +1,20 @@
 //! The real binary, over real sockets on loopback. One module for each behaviour.
 
 mod commands;
+mod early_answers;
 mod failures;
 mod forwarding;
+mod framing;
+mod grpc;
+mod hangups;
 mod health;
+mod http2;
 mod keys;
 mod metrics;
 mod reload;
+mod routing;
 mod shutdown;
 mod streaming;
 mod support;
+mod tls;
+mod tunnels;

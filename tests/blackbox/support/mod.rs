@@ -1,7 +1,9 @@
 //! Starts the proxy and its upstreams, well-behaved or not.
 
 mod load;
+pub mod modern;
 mod origin;
+mod pki;
 mod proxy;
 mod wire;
 
@@ -10,6 +12,7 @@ use std::time::{Duration, Instant};
 
 pub use self::load::Load;
 pub use self::origin::{Origin, listed};
+pub use self::pki::Pki;
 pub use self::proxy::{Ringway, command};
 pub use self::wire::{Conn, Message};
 

@@ -1,0 +1,56 @@
+//! The pools of a config, taken together.
+
+use std::sync::Arc;
+
+use super::pool::{self, DEFAULT_POOL, PoolConfig};
+use super::reader::Section;
+use super::routes::{self, Routes};
+use super::upstreams;
+use crate::ring::{MAX_POINTS, Node, RingError};
+
+pub(super) const FIELDS: &[&str] = &["pools", "routes"];
+const MAX_POOLS: usize = 1000;
+
+pub(super) fn read(top: &Section<'_>) -> (Vec<Arc<PoolConfig>>, Routes) {
+    let mut defaults = PoolConfig::default();
+    defaults.overlay(top);
+    let mut named = top.get("pools").map(|field| field.entries()).unwrap_or_default();
+    if let Some((_, first_extra)) = named.get(MAX_POOLS) {
+        first_extra.error(format!("there can be at most {MAX_POOLS} pools"));
+        named.clear();
+    }
+
+    let mut pools = Vec::new();
+    let has_own = top.get("upstreams").is_some() || named.is_empty();
+    if has_own {
+        pools.push((defaults.clone().complete(top), &top.field));
+    }
+    for (name, field) in &named {
+        if has_own && *name == DEFAULT_POOL {
+            field.error(
+                "the top-level `upstreams` already form the pool `default`; rename this one",
+            );
+        }
+        let section = field.section(pool::FIELDS);
+        let mut pool = defaults.clone();
+        pool.name = field.check(upstreams::name(name)).unwrap_or(pool.name);
+        pool.overlay(&section);
+        pools.push((pool.complete(&section), field));
+    }
+
+    let names: Vec<&str> = pools.iter().map(|(pool, _)| &*pool.name).collect();
+    let routes = routes::read(top.get("routes"), &names);
+    let mut points = 0;
+    for (index, (pool, field)) in pools.iter().enumerate() {
+        if !routes.reach(index) {
+            field.warn("no route leads to this pool");
+        }
+        let nodes: Vec<Node> = pool.upstreams.iter().map(|upstream| upstream.node()).collect();
+        points += pool.scheme.point_counts(&nodes).map_or(0, |counts| counts.iter().sum());
+    }
+    if points > MAX_POINTS {
+        let error = RingError::TooManyPoints(points as u64);
+        top.get("pools").unwrap_or(&top.field).error(format!("taken together, {error}"));
+    }
+    (pools.into_iter().map(|(pool, _)| Arc::new(pool)).collect(), routes)
+}

@@ -1,0 +1,128 @@
+//! Which pool takes a request.
+
+use std::borrow::Cow;
+
+use percent_encoding::percent_decode;
+
+use super::address::Host;
+use super::error::suggest;
+use super::pool::DEFAULT_POOL;
+use super::reader::Field;
+
+pub(super) const FIELDS: &[&str] = &["host", "prefix", "pool"];
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Routes {
+    rules: Vec<Route>,
+    fallback: Option<usize>,
+}
+
+#[derive(Clone, Debug)]
+struct Route {
+    host: Option<HostPattern>,
+    prefix: Vec<Vec<u8>>,
+    pool: usize,
+}
+
+#[derive(Clone, Debug)]
+enum HostPattern {
+    Exact(String),
+    /// With its leading dot.
+    Below(String),
+}
+
+impl Routes {
+    /// The place of the pool among the config's. `target` gives the `Host` and the path.
+    #[inline]
+    pub fn find<'a>(&self, target: impl FnOnce() -> (&'a [u8], &'a str)) -> Option<usize> {
+        if self.rules.is_empty() {
+            return self.fallback;
+        }
+        let (host, path) = target();
+        let (host, path) = (bare_host(host), segments(path));
+        let rule = self.rules.iter().find(|rule| {
+            rule.host.as_ref().is_none_or(|pattern| pattern.matches(host))
+                && path.len() >= rule.prefix.len()
+                && rule.prefix.iter().zip(&path).all(|(wanted, given)| **wanted == **given)
+        });
+        rule.map(|rule| rule.pool).or(self.fallback)
+    }
+
+    pub(super) fn reach(&self, pool: usize) -> bool {
+        self.fallback == Some(pool) || self.rules.iter().any(|rule| rule.pool == pool)
+    }
+}
+
+impl HostPattern {
+    fn parse(text: &str) -> Result<Option<Self>, String> {
+        let name = text.trim_end_matches('.').to_ascii_lowercase();
+        let valid = |name: &str| Host::parse(name).is_ok();
+        match name.strip_prefix('*') {
+            Some("") => Ok(None),
+            Some(suffix) if suffix.strip_prefix('.').is_some_and(valid) => {
+                Ok(Some(Self::Below(suffix.into())))
+            }
+            None if valid(&name) => Ok(Some(Self::Exact(name))),
+            _ => {
+                Err("should be a host with no port, such as example.com or \"*.example.com\""
+                    .into())
+            }
+        }
+    }
+
+    fn matches(&self, host: &[u8]) -> bool {
+        match self {
+            Self::Exact(name) => host.eq_ignore_ascii_case(name.as_bytes()),
+            Self::Below(suffix) => {
+                host.len() > suffix.len()
+                    && host[host.len() - suffix.len()..].eq_ignore_ascii_case(suffix.as_bytes())
+            }
+        }
+    }
+}
+
+/// Without its port or trailing dots.
+fn bare_host(host: &[u8]) -> &[u8] {
+    let after_ipv6 = host.iter().position(|&byte| byte == b']').unwrap_or(0);
+    let port = host[after_ipv6..].iter().position(|&byte| byte == b':');
+    let mut host = port.map_or(host, |colon| &host[..after_ipv6 + colon]);
+    while let [rest @ .., b'.'] = host {
+        host = rest;
+    }
+    host
+}
+
+/// What a server would make of a path: escapes decoded, and empty and dot segments resolved.
+fn segments(path: &str) -> Vec<Cow<'_, [u8]>> {
+    let mut segments = Vec::new();
+    for segment in path.split('/').map(|segment| Cow::from(percent_decode(segment.as_bytes()))) {
+        match &*segment {
+            b"" | b"." => {}
+            b".." => _ = segments.pop(),
+            _ => segments.push(segment),
+        }
+    }
+    segments
+}
+
+fn prefix(text: &str) -> Result<Vec<Vec<u8>>, String> {
+    if !text.starts_with('/') || text.contains(['*', '?', '#']) {
+        return Err("should be the start of a path, such as /api, with no wildcard or query".into());
+    }
+    Ok(segments(text).into_iter().map(Cow::into_owned).collect())
+}
+
+pub(super) fn read(field: Option<&Field<'_>>, pools: &[&str]) -> Routes {
+    let place = |name: &str| pools.iter().position(|pool| *pool == name);
+    let rule = |item: &Field<'_>| {
+        let section = item.section(FIELDS);
+        let host = section.parse("host", HostPattern::parse).flatten();
+        let prefix = section.parse("prefix", prefix).unwrap_or_default();
+        let known = |name: &str| {
+            place(name).ok_or_else(|| format!("is not a pool; {}", suggest(name, pools)))
+        };
+        Some(Route { host, prefix, pool: section.require("pool")?.parse(known)? })
+    };
+    let rules = field.map(Field::list).unwrap_or_default().iter().filter_map(rule).collect();
+    Routes { rules, fallback: place(DEFAULT_POOL) }
+}

@@ -1,0 +1,40 @@
+//! ringway's own failures in the form that gRPC clients understand.
+
+use bytes::Bytes;
+use http::header::CONTENT_TYPE;
+use http::{HeaderMap, HeaderValue, Response, StatusCode};
+
+use super::Refusal;
+
+/// HTTP/1 carries only the trailers that were announced, and gRPC servers announce none.
+pub(super) const TRAILERS: HeaderValue =
+    HeaderValue::from_static("grpc-status, grpc-message, grpc-status-details-bin");
+
+/// gRPC-Web is not included: it is ordinary HTTP to a proxy.
+pub(super) fn is_content_type(value: &HeaderValue) -> bool {
+    matches!(value.as_bytes().strip_prefix(b"application/grpc"), Some([] | [b'+' | b';', ..]))
+}
+
+pub(super) fn status(refusal: Refusal) -> HeaderMap {
+    let code: u16 = match refusal.classify().0 {
+        StatusCode::GATEWAY_TIMEOUT | StatusCode::REQUEST_TIMEOUT => 4, // DEADLINE_EXCEEDED
+        StatusCode::PAYLOAD_TOO_LARGE => 8,                             // RESOURCE_EXHAUSTED
+        StatusCode::NOT_FOUND | StatusCode::NOT_IMPLEMENTED => 12,      // UNIMPLEMENTED
+        StatusCode::BAD_REQUEST => 13,                                  // INTERNAL
+        _ => 14,                                                        // UNAVAILABLE
+    };
+    let mut fields = HeaderMap::new();
+    fields.insert("grpc-status", code.into());
+    fields.insert("grpc-message", HeaderValue::from_static(refusal.summary()));
+    fields
+}
+
+/// A trailers-only answer: one HEADERS frame that also ends the stream.
+#[cold]
+pub(super) fn response(refusal: Refusal) -> Response<Bytes> {
+    let mut response = refusal.response().map(|_| Bytes::new());
+    *response.status_mut() = StatusCode::OK;
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
+    response.headers_mut().extend(status(refusal));
+    response
+}

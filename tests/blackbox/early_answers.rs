@@ -1,0 +1,66 @@
+//! Answers that come before the request is complete, and interim ones.
+
+use std::sync::mpsc;
+
+use crate::support::*;
+
+const EXPECT: &[&str] = &["Expect: 100-continue", "Content-Length: 4"];
+
+#[test]
+fn a_413_during_a_large_upload_reaches_the_client() {
+    let origin = Origin::saying(
+        "HTTP/1.1 413 Too Large\r\nContent-Length: 2\r\nConnection: close\r\n\r\nno",
+    );
+    let proxy = Ringway::before(&origin, &[]);
+    for _ in 0..3 {
+        // This client sends everything before it reads anything.
+        let answer = proxy.request("POST /", &[], &vec![0; 64 << 20]);
+        assert_eq!((answer.status(), answer.text().as_str()), (413, "no"));
+    }
+}
+
+#[test]
+fn an_upload_goes_on_after_an_early_success() {
+    let (report, received) = mpsc::channel();
+    let origin = Origin::new("a", move |head, conn| {
+        conn.respond(202, &[], "")?;
+        report.send(conn.body(head)?.body).map_err(std::io::Error::other)
+    });
+    let proxy = Ringway::before(&origin, &[]);
+    let mut conn = proxy.connect();
+    conn.send_request("POST /", &["Content-Length: 3000000"], b"").unwrap();
+    assert_eq!(conn.response().unwrap().status(), 202);
+    conn.send(noise(3_000_000)).unwrap();
+    assert!(received.recv_timeout(PATIENCE).unwrap() == noise(3_000_000));
+}
+
+#[test]
+fn expect_is_refused_with_no_100() {
+    let origin = Origin::new("a", |_, conn| conn.respond(417, &[], ""));
+    let proxy = Ringway::before(&origin, &[]);
+    assert_eq!(proxy.request("POST /", EXPECT, b"").status(), 417);
+}
+
+#[test]
+fn expect_continues_when_the_upstream_agrees_or_stays_silent() {
+    for interim in ["HTTP/1.1 100 Continue\r\n\r\n", ""] {
+        let origin = Origin::new("a", move |head, conn| {
+            conn.send(interim)?;
+            let request = conn.body(head)?;
+            conn.respond(200, &[], request.body)
+        });
+        let proxy = Ringway::before(&origin, &[]);
+        let mut conn = proxy.connect();
+        assert_eq!(conn.request("POST /", EXPECT, b"").unwrap().status(), 100);
+        conn.send("body").unwrap();
+        assert_eq!(conn.response().unwrap().text(), "body");
+    }
+}
+
+#[test]
+fn the_answer_after_a_103_arrives() {
+    let origin = Origin::saying(
+        "HTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\nHTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok",
+    );
+    assert_eq!(Ringway::before(&origin, &[]).get("k").text(), "ok");
+}
