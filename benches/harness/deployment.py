@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from .certificate import Certificate
+from tools.certificates import Certificate
+
 from .fetch import Address, Answer, fetch
 from .workloads import KEY_HEADER, Workload
 

@@ -3,12 +3,12 @@
 import os
 import sys
 
+from tools.certificates import make_certificate
 from tools.errors import ToolError
 from tools.ports import LOOPBACK, free_port
 from tools.process import Server, scratch_dir
 
 from . import idle, traffic
-from .certificate import make_certificate
 from .deployment import Deployment
 from .fetch import Address
 from .machine import Cores

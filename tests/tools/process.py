@@ -108,8 +108,12 @@ class Server:
     def send_signal(self, number: signal.Signals) -> None:
         self._child.send_signal(number)
 
+    def exit_status(self) -> int | None:
+        """None while the program runs."""
+        return self._child.poll()
+
     def check_running(self) -> None:
-        if (status := self._child.poll()) is not None:
+        if (status := self.exit_status()) is not None:
             raise ToolError(f"{self.name} exited with {status}")
 
     @contextlib.contextmanager

@@ -3,7 +3,8 @@
 import json
 from typing import Any
 
-from ..certificate import Certificate
+from tools.certificates import Certificate
+
 from ..deployment import Deployment
 from ..fetch import Address
 from ..machine import MAX_CONNECTIONS
