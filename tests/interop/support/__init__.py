@@ -1,0 +1,1 @@
+"""The programs around ringway, as the tests drive them."""
