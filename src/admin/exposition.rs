@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::families::{Family, Scrape};
-use crate::metrics::{ChangeCause, FailureReason, Label, TrafficTotals};
+use crate::metrics::{ChangeCause, FailureReason, Label, Reroute, TrafficTotals};
 use crate::pool::{Live, Member, PoolView, Standing};
 use crate::rt::lock;
 
@@ -42,6 +42,9 @@ fn upstreams(scrape: &mut Scrape, pools: &[Arc<PoolView>]) {
     gauge("ringway_upstream_weight", "Its configured weight.", |member, _| member.weight);
     gauge("ringway_upstream_healthy", "1 if it is fit for traffic, else 0.", |member, _| {
         f64::from(member.standing == Standing::Up)
+    });
+    gauge("ringway_upstream_draining", "1 if it has `drain: true`, else 0.", |member, _| {
+        f64::from(member.drain)
     });
     gauge("ringway_upstream_in_flight", "Requests and tunnels open on it.", |member, _| {
         member.upstream.in_flight() as f64
@@ -94,6 +97,10 @@ fn pools(scrape: &mut Scrape, pools: &[Arc<PoolView>]) {
     };
     let keyless = each(|pool| pool.state.counts.sum(|counts| &counts.keyless) as f64);
     scrape.counter("ringway_keyless_requests_total", "Requests that had no key.", keyless);
+    let rerouted = by_label(pools, "reason", |pool, reason: Reroute| {
+        pool.state.counts.sum(|counts| &counts.rerouted[reason as usize])
+    });
+    scrape.counter("ringway_rerouted_total", "Requests not served by their key's owner.", rerouted);
     let changes = by_label(pools, "cause", |pool, cause: ChangeCause| pool.history.count(cause));
     scrape.counter("ringway_ring_changes_total", "Times that the ring has changed.", changes);
     let moved = each(|pool| pool.history.last_moved());

@@ -3,24 +3,31 @@
 use std::io::{self, BufWriter, Write};
 use std::path::Path;
 
-use super::{Error, load, table};
+use super::offline::{self, Pool};
+use super::{Error, table};
 
 pub(super) fn run(path: &Path) -> Result<(), Error> {
-    let config = load(path)?;
     let mut out = BufWriter::new(io::stdout().lock());
-    for pool in &config.pools {
-        let ring = pool.ring()?;
-        let key: Vec<String> = pool.key.iter().map(ToString::to_string).collect();
+    for Pool { config, upstreams, ring, unanswered } in offline::load(path)? {
+        for entry in unanswered {
+            offline::warn(&format!("pool {}: `{entry}` gives no upstream from here", config.name));
+        }
+        let key: Vec<String> = config.key.iter().map(ToString::to_string).collect();
         let (key, scheme, fingerprint) =
-            (key.join(", else "), pool.scheme.name(), ring.fingerprint());
+            (key.join(", else "), config.scheme.name(), ring.fingerprint());
         writeln!(
             out,
             "pool {}: key {key}; scheme {scheme}; fingerprint {fingerprint:016x}",
-            pool.name
+            config.name
         )?;
-        let rows = pool.upstreams.iter().zip(ring.shares()).map(|(upstream, (_, share))| {
-            let address = upstream.address.authority.clone();
-            [upstream.name.to_string(), address, upstream.weight.to_string(), table::percent(share)]
+        let rows = upstreams.iter().zip(ring.shares()).map(|(upstream, (_, share))| {
+            let share = if upstream.drain { "draining".to_owned() } else { table::percent(share) };
+            [
+                upstream.name.to_string(),
+                upstream.address.authority.clone(),
+                upstream.weight.to_string(),
+                share,
+            ]
         });
         table::write(&mut out, 2, ["upstream", "address", "weight", "share"], rows)?;
     }

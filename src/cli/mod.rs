@@ -3,6 +3,7 @@
 mod check;
 mod demo;
 mod logging;
+mod offline;
 mod run;
 mod table;
 
@@ -13,7 +14,7 @@ use std::process::ExitCode;
 use clap::{Args, Parser, Subcommand};
 
 use crate::ring::RingError;
-use crate::{Config, ConfigError, StartError};
+use crate::{ConfigError, StartError};
 
 /// An HTTP load balancer for sticky routing.
 #[derive(Parser)]
@@ -53,15 +54,6 @@ enum Error {
     Ring(#[from] RingError),
     #[error("ringway: {0}")]
     Io(#[from] io::Error),
-}
-
-/// Loads a config for a command that does not serve it, and so has to show its warnings itself.
-fn load(path: &std::path::Path) -> Result<Config, Error> {
-    let config = Config::load(path)?;
-    for warning in &config.warnings {
-        let _ = writeln!(io::stderr(), "warning: {warning}");
-    }
-    Ok(config)
 }
 
 /// Runs the `ringway` command with this process's arguments.

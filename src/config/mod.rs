@@ -14,6 +14,7 @@ mod process;
 mod reader;
 mod routes;
 mod scalar;
+mod steering;
 #[cfg(test)]
 mod tests;
 mod upstreams;
@@ -32,7 +33,8 @@ pub(crate) use self::pool::{HostRule, PoolConfig, Protocol, Timeouts};
 pub(crate) use self::process::{HeaderCase, ListenerConfig, ProcessConfig};
 use self::reader::Reader;
 pub(crate) use self::routes::Routes;
-pub(crate) use self::upstreams::UpstreamConfig;
+pub(crate) use self::steering::{BoundedLoad, SameSite, StickyCookie};
+pub(crate) use self::upstreams::{Discover, UpstreamConfig};
 
 /// Validated settings, ready for [`Proxy::start`](crate::Proxy::start).
 #[derive(Clone, Debug)]

@@ -5,14 +5,16 @@ use std::time::Duration;
 
 use http::HeaderValue;
 
+use super::address::Host;
 use super::certificates;
 use super::health::{self, HealthCheck};
 use super::key::{self, KeySource};
 use super::placement;
 use super::reader::Section;
-use super::scalar::{boolean, keyword, or_off, positive_duration};
-use super::upstreams::{self, UpstreamConfig};
-use crate::ring::{Ring, RingError, Scheme};
+use super::scalar::{boolean, duration, keyword, or_off, positive_duration, whole};
+use super::steering::{self, BoundedLoad, Eject, StickyCookie};
+use super::upstreams::{self, Discovered, UpstreamConfig};
+use crate::ring::Scheme;
 use crate::tls::{ClientSettings, ClientTls};
 
 pub(super) const FIELDS: &[&str] = &[
@@ -26,6 +28,11 @@ pub(super) const FIELDS: &[&str] = &[
     "tls",
     "host",
     "via",
+    "retries",
+    "eject",
+    "bounded_load",
+    "slow_start",
+    "sticky_cookie",
 ];
 pub(super) const TIMEOUT_FIELDS: &[&str] = &["connect", "response", "idle", "tunnel"];
 pub(crate) const DEFAULT_POOL: &str = "default";
@@ -45,6 +52,12 @@ pub(crate) struct PoolConfig {
     pub tls: Option<Arc<ClientTls>>,
     pub host: HostRule,
     pub via: bool,
+    pub discovered: Vec<Discovered>,
+    pub retries: usize,
+    pub eject: Option<Eject>,
+    pub bounded_load: Option<BoundedLoad>,
+    pub slow_start: Duration,
+    pub sticky_cookie: Option<StickyCookie>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -106,15 +119,22 @@ impl Default for PoolConfig {
             tls: None,
             host: HostRule::Preserve,
             via: false,
+            discovered: Vec::new(),
+            retries: 2,
+            eject: Some(Eject::default()),
+            bounded_load: None,
+            slow_start: Duration::ZERO,
+            sticky_cookie: None,
         }
     }
 }
 
 impl PoolConfig {
-    /// The ring with every upstream healthy.
-    pub fn ring(&self) -> Result<Ring, RingError> {
-        Ring::with_scheme(self.scheme, self.upstreams.iter().map(UpstreamConfig::node))
+    pub fn uses_dns(&self) -> bool {
+        let is_name = |upstream: &UpstreamConfig| matches!(upstream.address.host, Host::Name(_));
+        !self.discovered.is_empty() || self.upstreams.iter().any(is_name)
     }
+
     /// Lays everything in `section` but its upstreams over these settings.
     pub(super) fn overlay(&mut self, section: &Section<'_>) {
         if let Some(field) = section.get("key") {
@@ -142,17 +162,38 @@ impl PoolConfig {
         }
         section.set("host", &mut self.host, HostRule::parse);
         section.set("via", &mut self.via, boolean);
+        section.set("retries", &mut self.retries, |text| {
+            or_off(whole(0..=100))(text).map(Option::unwrap_or_default)
+        });
+        section.set_feature("eject", &mut self.eject, steering::EJECT_FIELDS, steering::read_eject);
+        section.set_feature(
+            "bounded_load",
+            &mut self.bounded_load,
+            steering::BOUNDED_LOAD_FIELDS,
+            steering::read_bounded_load,
+        );
+        section.set("slow_start", &mut self.slow_start, |text| {
+            or_off(duration)(text).map(Option::unwrap_or_default)
+        });
+        section.set_feature(
+            "sticky_cookie",
+            &mut self.sticky_cookie,
+            steering::COOKIE_FIELDS,
+            steering::read_cookie,
+        );
     }
 
     /// Makes a pool of these settings and the upstreams in `section`.
     pub(super) fn complete(mut self, section: &Section<'_>) -> Self {
         match section.get("upstreams") {
-            Some(field) => self.upstreams = upstreams::read(field, self.scheme),
+            Some(field) => (self.upstreams, self.discovered) = upstreams::read(field, self.scheme),
             None => section
                 .field
                 .error("there are no upstreams; add a line such as `upstreams: [127.0.0.1:9001]`"),
         }
-        if self.upstreams.iter().any(|upstream| upstream.address.https) {
+        if self.upstreams.iter().any(|upstream| upstream.address.https)
+            || self.discovered.iter().any(|entry| entry.discover.is_https())
+        {
             let place = section.get("tls").unwrap_or(&section.field);
             self.tls = place.check(ClientTls::new(self.tls_settings.clone())).map(Arc::new);
         } else if let Some(field) = section.get("tls").filter(|_| section.get("pools").is_none()) {

@@ -45,7 +45,8 @@ pub(super) fn read(top: &Section<'_>) -> (Vec<Arc<PoolConfig>>, Routes) {
         if !routes.reach(index) {
             field.warn("no route leads to this pool");
         }
-        let nodes: Vec<Node> = pool.upstreams.iter().map(|upstream| upstream.node()).collect();
+        let nodes: Vec<Node> =
+            pool.upstreams.iter().map(upstreams::UpstreamConfig::full_node).collect();
         points += pool.scheme.point_counts(&nodes).map_or(0, |counts| counts.iter().sum());
     }
     if points > MAX_POINTS {

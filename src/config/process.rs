@@ -1,6 +1,6 @@
 //! The settings of the process as a whole.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,8 +11,15 @@ use super::certificates;
 use super::reader::{Field, Section};
 use super::scalar::{boolean, duration, or_auto, or_off, whole};
 
-pub(super) const FIELDS: &[&str] =
-    &["listen", "admin", "workers", "shutdown_timeout", "trusted_proxies", "preserve_header_case"];
+pub(super) const FIELDS: &[&str] = &[
+    "listen",
+    "admin",
+    "workers",
+    "shutdown_timeout",
+    "trusted_proxies",
+    "preserve_header_case",
+    "resolver",
+];
 pub(super) const LISTENER_FIELDS: &[&str] = &["address", "tls"];
 
 #[derive(Clone, Debug)]
@@ -25,6 +32,8 @@ pub(crate) struct ProcessConfig {
     pub client: ClientLimits,
     pub trusted_proxies: Vec<IpNet>,
     pub header_case: HeaderCase,
+    /// Empty for the system's.
+    pub resolver: Vec<SocketAddr>,
 }
 
 /// How header names are written on HTTP/1.
@@ -53,6 +62,7 @@ impl Default for ProcessConfig {
         Self {
             listeners: vec![ListenerConfig { address: loopback(8080), tls: None }],
             trusted_proxies: Vec::new(),
+            resolver: Vec::new(),
             header_case: HeaderCase::Lower,
             admin: Some(loopback(9180)),
             workers: None,
@@ -73,6 +83,7 @@ pub(super) fn read(section: &Section<'_>) -> ProcessConfig {
     section.set("workers", &mut process.workers, or_auto(whole(1..=1024)));
     section.set("shutdown_timeout", &mut process.shutdown_timeout, duration);
     section.set_list("trusted_proxies", &mut process.trusted_proxies, |item| item.parse(network));
+    section.set_list("resolver", &mut process.resolver, |item| item.parse(name_server));
     if section.parse("preserve_header_case", boolean) == Some(true) {
         process.header_case = HeaderCase::Preserved;
     }
@@ -109,4 +120,9 @@ fn check_addresses(section: &Section<'_>, process: &ProcessConfig) {
             field.error(format!("{address} is used twice among `listen` and `admin`"));
         }
     }
+}
+
+fn name_server(text: &str) -> Result<SocketAddr, String> {
+    let server = text.parse().or_else(|_| text.parse().map(|ip| SocketAddr::new(ip, 53)));
+    server.map_err(|_| "should be IP:PORT, such as 10.0.0.2:53".into())
 }

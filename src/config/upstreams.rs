@@ -1,17 +1,18 @@
 //! A pool's list of upstreams.
 
 use std::collections::HashMap;
+use std::fmt;
 use std::sync::Arc;
 
-use super::address::Address;
+use super::address::{Address, Host};
 use super::error::quoted;
-use super::reader::Field;
-use super::scalar::number;
+use super::reader::{Field, Section};
+use super::scalar::{boolean, number};
 use crate::ring::{Node, RingError, Scheme};
 
-pub(super) const FIELDS: &[&str] = &["name", "address", "weight"];
+pub(super) const FIELDS: &[&str] = &["name", "address", "dns", "srv", "weight", "drain"];
 /// What the default ring's limit on points allows, less a margin.
-pub(crate) const MAX_UPSTREAMS: usize = 50_000;
+const MAX_UPSTREAMS: usize = 50_000;
 const MAX_NAME_BYTES: usize = 300;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -19,57 +20,142 @@ pub(crate) struct UpstreamConfig {
     pub name: Arc<str>,
     pub address: Address,
     pub weight: f64,
+    pub drain: bool,
 }
 
 impl UpstreamConfig {
+    /// Its place on the ring while it is healthy.
     pub fn node(&self) -> Node {
+        Node::new(self.name.clone(), if self.drain { 0.0 } else { self.weight })
+    }
+
+    /// Its place if it were not draining, which is the most that it can need.
+    pub(super) fn full_node(&self) -> Node {
         Node::new(self.name.clone(), self.weight)
     }
 }
 
-pub(super) fn read(field: &Field<'_>, scheme: Scheme) -> Vec<UpstreamConfig> {
-    let items = field.list();
+/// An entry that stands for whatever upstreams DNS gives.
+#[derive(Clone, Debug)]
+pub(crate) struct Discovered {
+    pub discover: Discover,
+    weight: f64,
+    drain: bool,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Discover {
+    Dns(Address),
+    Srv { name: String, https: bool },
+}
+
+impl Discovered {
+    pub fn upstream(&self, name: &str, address: Address) -> UpstreamConfig {
+        UpstreamConfig { name: name.into(), address, weight: self.weight, drain: self.drain }
+    }
+}
+
+impl Discover {
+    fn dns(text: &str) -> Result<Self, String> {
+        match Address::parse(text)? {
+            Address { host: Host::Ip(_), .. } => {
+                Err("is an IP address; give it as `address`".into())
+            }
+            address => Ok(Self::Dns(address)),
+        }
+    }
+
+    fn srv(text: &str) -> Result<Self, String> {
+        let (scheme, name) = text.split_once("://").unwrap_or(("http", text));
+        match Address::parse(&format!("{scheme}://{name}")) {
+            Ok(Address { host: Host::Name(name), https, authority, .. })
+                if !authority.contains(':') =>
+            {
+                Ok(Self::Srv { name, https })
+            }
+            _ => Err("should be a name with no port, such as _http._tcp.cache.internal".into()),
+        }
+    }
+
+    pub fn is_https(&self) -> bool {
+        matches!(self, Self::Dns(Address { https: true, .. }) | Self::Srv { https: true, .. })
+    }
+}
+
+impl fmt::Display for Discover {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Dns(address) => write!(f, "dns: {}", address.authority),
+            Self::Srv { name, .. } => write!(f, "srv: {name}"),
+        }
+    }
+}
+
+enum Entry {
+    Listed(UpstreamConfig),
+    Discovered(Discovered),
+}
+
+pub(super) fn read(field: &Field<'_>, scheme: Scheme) -> (Vec<UpstreamConfig>, Vec<Discovered>) {
+    let mut items = field.list();
     if items.is_empty() {
         field.error("needs at least one upstream, such as 127.0.0.1:9001");
     } else if items.len() > MAX_UPSTREAMS {
         field.error(format!("has {} upstreams and the limit is {MAX_UPSTREAMS}", items.len()));
-        return Vec::new();
+        items.clear();
     }
-    let mut upstreams = Vec::new();
+    let (mut upstreams, mut discovered) = (Vec::new(), Vec::new());
     let mut first_use = HashMap::new();
     for item in &items {
-        let Some(upstream) = read_one(item, scheme) else { continue };
-        if let Some(line) = first_use.insert(upstream.name.clone(), item.line()) {
-            let place = line.map(|line| format!(" on line {line}")).unwrap_or_default();
-            let name = quoted(&upstream.name);
-            item.error(format!(
-                "the name {name} is already used{place}; remove one, or give each its own `name`"
-            ));
+        match read_one(item, scheme) {
+            Some(Entry::Listed(upstream)) => {
+                if let Some(line) = first_use.insert(upstream.name.clone(), item.line()) {
+                    let place = line.map(|line| format!(" on line {line}")).unwrap_or_default();
+                    let name = quoted(&upstream.name);
+                    item.error(format!(
+                        "the name {name} is already used{place}; remove one, or give each its own `name`"
+                    ));
+                }
+                upstreams.push(upstream);
+            }
+            Some(Entry::Discovered(entry)) => discovered.push(entry),
+            None => {}
         }
-        upstreams.push(upstream);
     }
-    let nodes: Vec<Node> = upstreams.iter().map(UpstreamConfig::node).collect();
-    if let Err(error) = scheme.point_counts(&nodes) {
-        field.error(error.to_string());
-    }
-    upstreams
+    let nodes: Vec<Node> = upstreams.iter().map(UpstreamConfig::full_node).collect();
+    field.check(scheme.point_counts(&nodes));
+    (upstreams, discovered)
 }
 
-fn read_one(item: &Field<'_>, scheme: Scheme) -> Option<UpstreamConfig> {
+fn read_one(item: &Field<'_>, scheme: Scheme) -> Option<Entry> {
+    let listed = |name: Option<Arc<str>>, address: Address, weight, drain| {
+        let name = name.unwrap_or_else(|| address.authority.as_str().into());
+        Entry::Listed(UpstreamConfig { name, address, weight, drain })
+    };
     if !item.is_map() {
-        let address = item.parse(Address::parse)?;
-        return Some(UpstreamConfig {
-            name: address.authority.as_str().into(),
-            address,
-            weight: 1.0,
-        });
+        return Some(listed(None, item.parse(Address::parse)?, 1.0, false));
     }
     let section = item.section(FIELDS);
-    let name = section.parse("name", name);
     let weight = section.parse("weight", |text| weight(text, scheme)).unwrap_or(1.0);
-    let address = section.require("address")?.parse(Address::parse)?;
-    let name = name.unwrap_or_else(|| address.authority.as_str().into());
-    Some(UpstreamConfig { name, address, weight })
+    let drain = section.parse("drain", boolean).unwrap_or(false);
+    let discover = match ["address", "dns", "srv"].map(|name| section.get(name)) {
+        [Some(address), None, None] => {
+            let name = section.parse("name", name);
+            return Some(listed(name, address.parse(Address::parse)?, weight, drain));
+        }
+        [None, Some(dns), None] => dns.parse(Discover::dns),
+        [None, None, Some(srv)] => srv.parse(Discover::srv),
+        [None, None, None] => item.fail("`address` is missing; or give `dns` or `srv`"),
+        _ => item.fail("give only one of `address`, `dns` and `srv`"),
+    }?;
+    refuse_identity(&section);
+    Some(Entry::Discovered(Discovered { discover, weight, drain }))
+}
+
+fn refuse_identity(section: &Section<'_>) {
+    if let Some(field) = section.get("name") {
+        field.error("discovered upstreams are named by their records; remove this");
+    }
 }
 
 /// Names end up in headers, logs, labels and tab-separated output.

@@ -1,18 +1,16 @@
-//! Keeping host names resolved, away from the request path.
+//! Keeping names resolved, away from the request path.
 
 use std::collections::{HashMap, HashSet};
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
 use hickory_resolver::TokioResolver;
-use hickory_resolver::config::{LookupIpStrategy, ResolverConfig};
-use hickory_resolver::net::runtime::TokioRuntimeProvider;
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::{Notify, Semaphore, watch};
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::{Event, Handle};
-use crate::config::{Config, Host};
+use super::lookup::{self, Target};
+use crate::config::{Address, Config, Discover, Host, PoolConfig, UpstreamConfig};
 use crate::rt::Task;
 
 /// A TTL of 0 must not become a busy loop, and a long one must not hide a move for hours.
@@ -21,121 +19,188 @@ const MAX_TTL: Duration = Duration::from_secs(300);
 const MAX_RETRY: Duration = Duration::from_secs(10);
 const CONCURRENT: usize = 64;
 
-#[derive(Clone, Debug, PartialEq)]
-enum Lookup {
-    Pending,
-    /// It has never had an answer.
-    Failed,
-    Found(Rc<[IpAddr]>),
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+enum Query {
+    Host(String),
+    Service(String),
 }
 
-pub(super) struct Discovery {
-    control: Handle,
+impl Query {
+    fn of_host(host: &Host) -> Option<Self> {
+        match host {
+            Host::Name(name) => Some(Self::Host(name.clone())),
+            Host::Ip(_) => None,
+        }
+    }
+
+    fn of_discovery(discover: &Discover) -> Option<Self> {
+        match discover {
+            Discover::Dns(address) => Self::of_host(&address.host),
+            Discover::Srv { name, .. } => Some(Self::Service(name.clone())),
+        }
+    }
+}
+
+/// The last good answer. `None` until the first lookup ends, and empty until one succeeds.
+type Latest = Rc<watch::Sender<Option<Rc<[Target]>>>>;
+
+/// An upstream, listed or discovered, with the addresses that it has now.
+pub(crate) struct Resolved {
+    pub config: UpstreamConfig,
+    pub ips: Vec<IpAddr>,
+}
+
+pub(crate) struct Discovery {
+    /// Notified when an answer changes.
+    pub(super) changed: Rc<Notify>,
+    servers: Vec<SocketAddr>,
     resolver: Option<TokioResolver>,
     slots: Rc<Semaphore>,
-    names: HashMap<String, (watch::Receiver<Lookup>, Task)>,
+    queries: HashMap<Query, (Latest, Option<Task>)>,
 }
 
 impl Discovery {
-    pub fn new(control: Handle) -> Self {
+    pub fn new() -> Self {
         Self {
-            control,
+            changed: Rc::default(),
+            servers: Vec::new(),
             resolver: None,
             slots: Rc::new(Semaphore::new(CONCURRENT)),
-            names: HashMap::new(),
+            queries: HashMap::new(),
         }
     }
 
     /// Tracks the names in `config` and no others. Waits up to `wait` for first answers.
     pub async fn follow(&mut self, config: &Config, wait: Duration) {
-        let upstreams = config.pools.iter().flat_map(|pool| &pool.upstreams);
-        let wanted: HashSet<&String> = upstreams
-            .filter_map(|upstream| match &upstream.address.host {
-                Host::Name(name) => Some(name),
-                Host::Ip(_) => None,
-            })
-            .collect();
-        self.names.retain(|name, _| wanted.contains(name));
-        for name in wanted {
-            if self.names.contains_key(name) {
-                continue;
-            }
-            if self.resolver.is_none() {
-                self.resolver = build_resolver();
-            }
-            let Some(resolver) = self.resolver.clone() else { return };
-            let (sender, lookup) = watch::channel(Lookup::Pending);
-            let task =
-                track(name.clone(), resolver, self.slots.clone(), sender, self.control.clone());
-            self.names.insert(name.clone(), (lookup, Task::spawn(task)));
+        let listed = config.pools.iter().flat_map(|pool| &pool.upstreams);
+        let hosts = listed.filter_map(|upstream| Query::of_host(&upstream.address.host));
+        self.track(hosts.chain(discovery_queries(config)).collect(), config, wait).await;
+    }
+
+    /// The same for only the names that decide who is in a pool.
+    pub async fn follow_members(&mut self, config: &Config, wait: Duration) {
+        self.track(discovery_queries(config).collect(), config, wait).await;
+    }
+
+    async fn track(&mut self, wanted: HashSet<Query>, config: &Config, wait: Duration) {
+        self.queries.retain(|query, _| wanted.contains(query));
+        if self.servers != config.process.resolver {
+            (self.servers, self.resolver) = (config.process.resolver.clone(), None);
+            self.queries.values_mut().for_each(|(_, task)| *task = None);
+        }
+        if self.resolver.is_none() && !wanted.is_empty() {
+            let built = lookup::resolver(&self.servers);
+            self.resolver =
+                built.inspect_err(|error| tracing::error!(%error, "cannot set up DNS")).ok();
+        }
+        let Some(resolver) = &self.resolver else { return };
+        for query in wanted {
+            let (latest, task) = self.queries.entry(query.clone()).or_default();
+            let (slots, changed) = (self.slots.clone(), self.changed.clone());
+            task.get_or_insert_with(|| {
+                Task::spawn(refresh(query, resolver.clone(), slots, latest.clone(), changed))
+            });
         }
         let deadline = Instant::now() + wait;
-        for (lookup, _) in self.names.values_mut() {
-            let _ =
-                timeout_at(deadline, lookup.wait_for(|lookup| *lookup != Lookup::Pending)).await;
+        for (latest, _) in self.queries.values() {
+            let _ = timeout_at(deadline, latest.subscribe().wait_for(Option::is_some)).await;
         }
     }
 
-    /// The last good answer, sorted, with IPv4 first.
-    pub fn addresses(&self, host: &Host) -> Rc<[IpAddr]> {
+    fn targets(&self, query: Option<Query>) -> Rc<[Target]> {
+        query.and_then(|query| self.queries.get(&query)?.0.borrow().clone()).unwrap_or_default()
+    }
+
+    fn ips(&self, host: &Host) -> Vec<IpAddr> {
         match host {
-            Host::Ip(ip) => Rc::new([*ip]),
-            Host::Name(name) => {
-                match self.names.get(name).map(|(lookup, _)| lookup.borrow().clone()) {
-                    Some(Lookup::Found(ips)) => ips,
-                    _ => Rc::new([]),
+            Host::Ip(ip) => vec![*ip],
+            Host::Name(_) => {
+                self.targets(Query::of_host(host)).iter().flat_map(|t| t.ips.clone()).collect()
+            }
+        }
+    }
+
+    /// A pool's upstreams. One that is listed hides any discovered under the same name.
+    pub fn members(&self, pool: &PoolConfig) -> Vec<Resolved> {
+        let listed = |config: &UpstreamConfig| Resolved {
+            ips: self.ips(&config.address.host),
+            config: config.clone(),
+        };
+        let mut members: Vec<Resolved> = pool.upstreams.iter().map(listed).collect();
+        for entry in &pool.discovered {
+            match &entry.discover {
+                Discover::Dns(address) => {
+                    members.extend(self.ips(&address.host).into_iter().map(|ip| {
+                        let name = SocketAddr::new(ip, address.port).to_string();
+                        Resolved { config: entry.upstream(&name, address.clone()), ips: vec![ip] }
+                    }))
+                }
+                Discover::Srv { https, .. } => {
+                    for Target { host, port, ips } in
+                        &*self.targets(Query::of_discovery(&entry.discover))
+                    {
+                        let scheme = if *https { "https" } else { "http" };
+                        // A target that is no valid host name cannot be connected to or shown.
+                        if let Ok(address) = Address::parse(&format!("{scheme}://{host}:{port}")) {
+                            let config = entry.upstream(&address.authority.clone(), address);
+                            members.push(Resolved { config, ips: ips.clone() });
+                        }
+                    }
                 }
             }
         }
+        let mut names = HashSet::new();
+        members.retain(|member| names.insert(member.config.name.clone()));
+        members
+    }
+
+    /// The `dns` and `srv` entries of `pool` that have given no upstream.
+    pub fn unanswered<'a>(&self, pool: &'a PoolConfig) -> impl Iterator<Item = &'a Discover> {
+        let entries = pool.discovered.iter().map(|entry| &entry.discover);
+        entries.filter(|discover| self.targets(Query::of_discovery(discover)).is_empty())
     }
 }
 
-fn build_resolver() -> Option<TokioResolver> {
-    let mut builder = TokioResolver::builder_tokio().unwrap_or_else(|error| {
-        tracing::warn!(%error, "cannot read the system's DNS settings; only the hosts file is used");
-        let none = ResolverConfig::from_name_servers(Vec::new());
-        TokioResolver::builder_with_config(none, TokioRuntimeProvider::default())
-    });
-    builder.options_mut().ip_strategy = LookupIpStrategy::Ipv4AndIpv6;
-    builder.options_mut().cache_size = 0;
-    builder.build().inspect_err(|error| tracing::error!(%error, "cannot set up DNS")).ok()
+fn discovery_queries(config: &Config) -> impl Iterator<Item = Query> {
+    let entries = config.pools.iter().flat_map(|pool| &pool.discovered);
+    entries.filter_map(|entry| Query::of_discovery(&entry.discover))
 }
 
-async fn track(
-    name: String,
+async fn refresh(
+    query: Query,
     resolver: TokioResolver,
     slots: Rc<Semaphore>,
-    lookup: watch::Sender<Lookup>,
-    control: Handle,
+    latest: Latest,
+    changed: Rc<Notify>,
 ) {
-    let mut failures = 0;
+    let mut failures = 0u32;
     loop {
+        let last = latest.borrow().clone().unwrap_or_default();
         let slot = slots.acquire().await;
-        let answer = Box::pin(resolver.lookup_ip(name.as_str())).await;
+        let (name, answer) = match &query {
+            Query::Host(name) => {
+                let known = last.first().map_or(&[][..], |target| &target.ips);
+                (name, Box::pin(lookup::host(&resolver, name, known)).await)
+            }
+            Query::Service(name) => (name, Box::pin(lookup::service(&resolver, name, &last)).await),
+        };
         drop(slot);
         let wait = match answer {
             Ok(answer) => {
                 failures = 0;
-                let mut ips: Vec<IpAddr> = answer.iter().collect();
-                ips.sort_unstable();
-                let found = Lookup::Found(ips.into());
-                if lookup.send_replace(found.clone()) != found {
-                    let _ = control.0.send(Event::Resolved).await;
+                if *last != *answer.targets {
+                    latest.send_replace(Some(answer.targets.into()));
+                    changed.notify_one();
                 }
-                answer
-                    .valid_until()
-                    .saturating_duration_since(Instant::now().into_std())
-                    .clamp(MIN_TTL, MAX_TTL)
+                (Instant::from_std(answer.valid_until) - Instant::now()).clamp(MIN_TTL, MAX_TTL)
             }
             Err(error) => {
                 if failures == 0 {
-                    tracing::warn!(name, %error, "DNS lookup failed; the last good answer stays");
+                    tracing::warn!(name, %error, "DNS lookup failed; any earlier answer stays");
                 }
-                if *lookup.borrow() == Lookup::Pending {
-                    lookup.send_replace(Lookup::Failed);
-                }
-                failures += 1;
-                (MIN_TTL * failures).min(MAX_RETRY)
+                latest.send_replace(Some(last));
+                failures = failures.saturating_add(1);
+                MIN_TTL.saturating_mul(failures).min(MAX_RETRY)
             }
         };
         sleep(wait).await;

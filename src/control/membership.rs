@@ -1,59 +1,21 @@
-//! Who is in a pool, and in what state.
+//! Who is in a pool, and who of them is on its ring.
 
 use std::collections::HashMap;
-use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
-use super::dns::Discovery;
+use tokio::sync::Notify;
+use tokio::time::Instant;
+
 use super::health::Health;
-use super::probe::{Probe, Prober, Report};
-use crate::config::{HeaderCase, PoolConfig, UpstreamConfig};
+use super::probe::Report;
+use super::tracked::{Tools, Tracked};
+use crate::config::PoolConfig;
 use crate::metrics::{ChangeCause, Label};
-use crate::pool::{Member, PoolState, PoolView, RingChange, Standing, Upstream};
+use crate::pool::{PoolState, PoolView, RingChange, Standing, Upstream, WarmUp};
 use crate::rt::run_blocking;
-use crate::upstream::Endpoint;
 
-/// What every pool's membership draws on.
-pub(super) struct Tools {
-    pub prober: Prober,
-    pub discovery: Discovery,
-    pub workers: usize,
-    pub header_case: HeaderCase,
-}
-
-struct Tracked {
-    upstream: Arc<Upstream>,
-    endpoint: Arc<Endpoint>,
-    weight: f64,
-    health: Health,
-    /// What brought it in, and so the cause of the change when its first probe passes.
-    added_by: ChangeCause,
-    probe: Option<Probe>,
-}
-
-impl Tracked {
-    fn standing(&self) -> Standing {
-        match self.health {
-            _ if self.endpoint.sockets.is_empty() => Standing::Unresolved,
-            Health::Joining => Standing::Joining,
-            Health::Assumed | Health::Up { .. } => Standing::Up,
-            Health::Down { .. } => Standing::Down,
-        }
-    }
-
-    fn is_on_ring(&self) -> bool {
-        self.standing() == Standing::Up && self.weight > 0.0
-    }
-
-    fn member(&self) -> Member {
-        Member {
-            upstream: self.upstream.clone(),
-            endpoint: self.endpoint.clone(),
-            weight: self.weight,
-            standing: self.standing(),
-        }
-    }
-}
+const DRAIN_LOOK: Duration = Duration::from_secs(1);
 
 pub(super) struct Membership {
     config: Arc<PoolConfig>,
@@ -64,18 +26,22 @@ pub(super) struct Membership {
     /// Why `view` is out of date, if it is.
     outdated: Option<ChangeCause>,
     unannounced: Option<RingChange>,
+    /// When [`Self::review`] next has something to do.
+    pub review_at: Option<Instant>,
 }
 
 impl Membership {
-    pub fn new(config: Arc<PoolConfig>, workers: usize) -> Self {
+    /// `distress` is notified when an upstream is due for ejection.
+    pub fn new(config: Arc<PoolConfig>, workers: usize, distress: Arc<Notify>) -> Self {
         Self {
-            state: Arc::new(PoolState::new(config.name.clone(), workers)),
+            state: Arc::new(PoolState::new(config.name.clone(), workers, distress)),
             config,
             members: Vec::new(),
             places: HashMap::new(),
             view: None,
             outdated: None,
             unannounced: None,
+            review_at: None,
         }
     }
 
@@ -101,60 +67,39 @@ impl Membership {
 
     /// Makes the members those that `config` and DNS now give. An upstream is its name.
     pub fn sync(&mut self, config: Arc<PoolConfig>, cause: ChangeCause, tools: &Tools) {
-        let new_probes = config.health != self.config.health;
+        if config.health != self.config.health {
+            self.members.iter_mut().for_each(|member| member.probe = None);
+        }
         self.config = config;
+        self.state.eject_after(self.config.eject.map(|eject| eject.after));
         let by_name = |member: Tracked| (member.upstream.name.clone(), member);
-        let mut old: HashMap<_, _> = self.members.drain(..).map(by_name).collect();
-        for wanted in &self.config.upstreams {
-            let endpoint = endpoint(wanted, &self.config, tools);
-            let mut member = match old.remove(&wanted.name) {
-                Some(mut member) => {
-                    if *member.endpoint != endpoint {
-                        // What was known of the old address says nothing of the new.
-                        let on = member.standing() == Standing::Up;
-                        member.health = if on { Health::Assumed } else { Health::Joining };
-                        (member.endpoint, member.probe) = (Arc::new(endpoint), None);
-                        member.added_by = cause;
-                    }
-                    member
-                }
-                None => Tracked {
-                    upstream: Arc::new(Upstream::new(
-                        self.state.clone(),
-                        wanted.name.clone(),
-                        tools.workers,
-                    )),
-                    endpoint: Arc::new(endpoint),
-                    weight: 0.0,
-                    health: Health::Joining,
-                    added_by: cause,
-                    probe: None,
-                },
-            };
-            member.weight = wanted.weight;
-            match &self.config.health {
-                None => (member.health, member.probe) = (Health::UP, None),
-                Some(_) if member.endpoint.sockets.is_empty() => {}
-                Some(check) if new_probes || member.probe.is_none() => {
-                    let (upstream, endpoint) = (member.upstream.clone(), member.endpoint.clone());
-                    member.probe = Some(tools.prober.start(upstream, endpoint, check.clone()));
-                }
-                Some(_) => {}
-            }
-            self.members.push(member);
+        let mut known: HashMap<_, _> = self.members.drain(..).map(by_name).collect();
+        for wanted in tools.discovery.members(&self.config) {
+            let known = known.remove(&wanted.config.name);
+            self.members.push(Tracked::from(
+                known,
+                wanted,
+                (&self.config, &self.state),
+                cause,
+                tools,
+            ));
         }
         let names = self.members.iter().map(|member| member.upstream.name.clone());
         self.places = names.zip(0..).collect();
         self.outdate(cause);
-        self.admit_joiners_if_empty();
+        self.fill_empty_ring();
+        self.review(Instant::now());
     }
 
-    /// This is also what makes every upstream count as healthy at start-up.
-    fn admit_joiners_if_empty(&mut self) {
-        if !self.members.iter().any(Tracked::is_on_ring) {
-            for member in
-                self.members.iter_mut().filter(|member| member.standing() == Standing::Joining)
-            {
+    /// An unproven or ejected upstream is better than none. This is also what makes every
+    /// upstream count as healthy at start-up.
+    fn fill_empty_ring(&mut self) {
+        if self.members.iter().any(Tracked::is_on_ring) {
+            return;
+        }
+        for member in &mut self.members {
+            member.ejection.until = None;
+            if member.standing() == Standing::Joining {
                 member.health = Health::Assumed;
             }
         }
@@ -172,6 +117,9 @@ impl Membership {
         if member.standing() == before {
             return;
         }
+        // Probes have seen it go down, so they decide when it is back.
+        member.ejection.until = None;
+        member.upstream.succeeded();
         let (pool, upstream) = (&*self.state.name, &*member.upstream.name);
         match &report.result {
             Ok(()) if before == Standing::Down => tracing::info!(pool, upstream, "upstream is up"),
@@ -182,13 +130,73 @@ impl Membership {
         self.outdate(cause);
     }
 
+    /// Begins and ends ejections, and reports draining upstreams that have fallen quiet.
+    pub fn review(&mut self, now: Instant) {
+        let mut on_ring = self.members.iter().filter(|member| member.is_on_ring()).count();
+        let mut changed = false;
+        for member in &mut self.members {
+            let upstream = member.upstream.clone();
+            let (pool, name) = (&*self.state.name, &*upstream.name);
+            if member
+                .ejection
+                .until
+                .take_if(|until| *until <= now || self.config.eject.is_none())
+                .is_some()
+            {
+                upstream.succeeded();
+                changed = true;
+            }
+            if let Some(eject) = self.config.eject
+                && upstream.take_streak(eject.after)
+                && member.standing() == Standing::Up
+                && (on_ring > 1 || !member.is_on_ring())
+            {
+                on_ring -= usize::from(member.is_on_ring());
+                let seconds = member.ejection.begin(eject.duration, now).as_secs_f64();
+                tracing::warn!(pool, upstream = name, seconds, "upstream is ejected");
+                changed = true;
+            }
+            if member.has_fallen_quiet(now) {
+                tracing::info!(pool, upstream = name, "draining upstream is quiet");
+            }
+        }
+        let returns = self.members.iter().filter_map(|member| member.ejection.until);
+        let drain = self.members.iter().any(Tracked::is_draining).then(|| now + DRAIN_LOOK);
+        self.review_at = returns.chain(drain).min();
+        if changed {
+            self.outdate(ChangeCause::Health);
+        }
+    }
+
+    /// Starts the warm-up of each upstream that has come onto the ring.
+    fn begin_warm_ups(&mut self) {
+        let (since, length) = (Instant::now(), self.config.slow_start);
+        for member in &mut self.members {
+            let is_on_ring = member.is_on_ring();
+            if !is_on_ring || length.is_zero() {
+                member.warm_up = None;
+            } else if !member.was_on_ring {
+                member.warm_up = Some(WarmUp { since, length });
+            }
+            member.was_on_ring = is_on_ring;
+        }
+        // Whoever came first has nobody to leave keys with.
+        let joined = |member: &Tracked| member.warm_up.map(|warm_up| warm_up.since);
+        let first =
+            self.members.iter().filter(|member| member.was_on_ring).map(joined).min().flatten();
+        for member in self.members.iter_mut().filter(|member| joined(member) == first) {
+            member.warm_up = None;
+        }
+    }
+
     /// The pool as requests should now see it. A new ring is built on a helper thread.
     pub async fn view(&mut self) -> Arc<PoolView> {
         let cause = match (self.outdated.take(), &self.view) {
             (None, Some(view)) => return view.clone(),
             (cause, _) => cause.unwrap_or(ChangeCause::Reload),
         };
-        self.admit_joiners_if_empty();
+        self.fill_empty_ring();
+        self.begin_warm_ups();
         let members = self.members.iter().map(Tracked::member).collect();
         let (config, state, previous) =
             (self.config.clone(), self.state.clone(), self.view.clone());
@@ -205,17 +213,5 @@ impl Membership {
             let (pool, cause) = (self.name(), change.cause.text());
             tracing::info!(pool, cause, upstreams = change.summary, moved, "ring changed");
         }
-    }
-}
-
-fn endpoint(wanted: &UpstreamConfig, pool: &PoolConfig, tools: &Tools) -> Endpoint {
-    let address = wanted.address.clone();
-    let ips = tools.discovery.addresses(&address.host);
-    Endpoint {
-        sockets: ips.iter().map(|&ip| SocketAddr::new(ip, address.port)).collect(),
-        protocol: pool.protocol,
-        tls: pool.tls.clone().filter(|_| address.https),
-        header_case: tools.header_case,
-        address,
     }
 }

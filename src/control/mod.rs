@@ -2,23 +2,27 @@
 //! so a probe's result and a reload cannot undo each other.
 
 mod dns;
+mod ejection;
 mod health;
+mod lookup;
 mod membership;
 mod probe;
 mod reload;
+mod tracked;
 mod watch;
 mod writers;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::{mpsc, oneshot, watch as signal};
+use tokio::sync::{Notify, mpsc, oneshot, watch as signal};
 use tokio::time::{Instant, sleep_until};
 
-use self::dns::Discovery;
-use self::membership::{Membership, Tools};
+pub(crate) use self::dns::Discovery;
+use self::membership::Membership;
 use self::probe::{Prober, Report};
 pub(crate) use self::reload::Trigger;
+use self::tracked::Tools;
 use crate::config::{Config, ConfigError, Files};
 use crate::metrics::ChangeCause;
 use crate::pool::{Live, Snapshot};
@@ -33,7 +37,6 @@ type Reply = oneshot::Sender<Result<(), ConfigError>>;
 
 enum Event {
     Probed(Report),
-    Resolved,
     Reload(Trigger, Option<Reply>),
 }
 
@@ -66,6 +69,8 @@ pub(crate) struct Controller {
     /// The snapshot is behind, even if no pool is.
     outdated: bool,
     dns_changed: bool,
+    /// Notified by workers when an upstream is due for ejection.
+    distress: Arc<Notify>,
 }
 
 impl Controller {
@@ -76,7 +81,7 @@ impl Controller {
         let mut controller = Self {
             tools: Tools {
                 prober: Prober::new(handle.clone()),
-                discovery: Discovery::new(handle.clone()),
+                discovery: Discovery::new(),
                 workers: live.workers,
                 header_case: config.process.header_case,
             },
@@ -89,6 +94,7 @@ impl Controller {
             waiting: Vec::new(),
             outdated: true,
             dns_changed: false,
+            distress: Arc::default(),
         };
         controller.apply_config(START_DNS_WAIT).await;
         controller.publish().await;
@@ -105,6 +111,7 @@ impl Controller {
         loop {
             let pending =
                 self.outdated || self.dns_changed || self.pools.iter().any(Membership::is_outdated);
+            let review_at = self.pools.iter().filter_map(|pool| pool.review_at).min();
             tokio::select! {
                 biased;
                 () = sleep_until(next_build), if pending => {
@@ -113,6 +120,9 @@ impl Controller {
                     // Rest as long as the build took, so that a burst of changes shares a few builds.
                     next_build = Instant::now() + began.elapsed().max(Duration::from_millis(20));
                 }
+                () = sleep_until(review_at.unwrap_or(next_build)), if review_at.is_some() => self.review(),
+                () = self.tools.discovery.changed.notified() => self.dns_changed = true,
+                () = self.distress.notified() => self.review(),
                 Some(event) = self.events.recv() => {
                     self.take(event).await;
                     for _ in 0..QUEUE {
@@ -124,6 +134,10 @@ impl Controller {
         }
     }
 
+    fn review(&mut self) {
+        self.pools.iter_mut().for_each(|pool| pool.review(Instant::now()));
+    }
+
     async fn take(&mut self, event: Event) {
         match event {
             Event::Probed(report) => {
@@ -131,7 +145,7 @@ impl Controller {
                     pool.observe(&report);
                 }
             }
-            Event::Resolved => self.dns_changed = true,
+
             Event::Reload(trigger, reply) => match (self.reload(trigger).await, reply) {
                 (Ok(()), Some(reply)) => {
                     self.waiting.retain(|reply| !reply.is_closed());
@@ -153,7 +167,7 @@ impl Controller {
             let kept = old.iter().position(|pool| pool.name() == &*config.name);
             let mut pool = match kept {
                 Some(index) => old.swap_remove(index),
-                None => Membership::new(config.clone(), self.tools.workers),
+                None => Membership::new(config.clone(), self.tools.workers, self.distress.clone()),
             };
             pool.sync(config.clone(), ChangeCause::Reload, &self.tools);
             self.pools.push(pool);
@@ -165,7 +179,7 @@ impl Controller {
         let dns_changed = std::mem::take(&mut self.dns_changed);
         let mut pools = Vec::with_capacity(self.pools.len());
         for (pool, config) in self.pools.iter_mut().zip(&self.config.pools) {
-            if dns_changed {
+            if dns_changed && config.uses_dns() {
                 pool.sync(config.clone(), ChangeCause::Dns, &self.tools);
             }
             pools.push(pool.view().await);

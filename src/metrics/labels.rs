@@ -32,3 +32,8 @@ label! {
     /// Why a ring changed. Where causes coincide, the first listed is reported.
     ChangeCause { Reload = "reload", Dns = "dns", Health = "health" }
 }
+
+label! {
+    /// Why a request was not served by its key's owner.
+    Reroute { Retry = "retry", Overload = "overload", Warming = "warming" }
+}

@@ -8,13 +8,15 @@ mod traffic;
 use std::sync::atomic::AtomicUsize;
 
 pub(crate) use self::counter::{Counter, PerWorker, WorkerId};
-pub(crate) use self::labels::{ChangeCause, FailureReason, Label};
+pub(crate) use self::labels::{ChangeCause, FailureReason, Label, Reroute};
 pub(crate) use self::traffic::{BUCKET_BOUNDS, Traffic, TrafficTotals};
 
 /// One worker's counts for one pool.
 #[derive(Debug, Default)]
 pub(crate) struct PoolCounts {
+    pub requests: Counter,
     pub keyless: Counter,
+    pub rerouted: [Counter; Reroute::ALL.len()],
     /// Answers for which no upstream was reached.
     pub unserved: Traffic,
 }

@@ -26,6 +26,9 @@ pub(crate) struct Traffic {
 }
 
 impl Traffic {
+    pub fn count(&self) -> u64 {
+        self.buckets.iter().map(Counter::get).sum()
+    }
     #[inline]
     pub fn record(&self, status: StatusCode, took: Duration) {
         let code = usize::from(status.as_u16());

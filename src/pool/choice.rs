@@ -1,32 +1,125 @@
-//! Choosing the upstream for one request.
+//! Choosing upstreams for one request: walk its key's order to the first that is eligible.
 
-use super::{Claim, Member, PoolView};
+use tokio::time::Instant;
+
+use super::warm_up::Handover;
+use super::{Claim, Member, PoolView, Standing};
+use crate::metrics::Reroute;
 use crate::ring::{KeyHash, Walk};
 
+pub(crate) struct Choice<'a> {
+    pub place: usize,
+    pub member: &'a Member,
+    pub claim: Claim,
+}
+
+/// Gives no upstream twice.
 pub(crate) struct Choices<'a> {
     pool: &'a PoolView,
+    /// A request with no key gets a random one, if it comes to need an order.
     key: Option<KeyHash>,
+    /// Where a sticky cookie points.
+    pinned: Option<usize>,
+    now: Instant,
+    /// The latest is kept apart, so that the usual single choice allocates nothing.
+    latest: Option<usize>,
+    earlier: Vec<usize>,
+    /// Why the latest choice is not the key's owner.
+    pub reroute: Option<Reroute>,
 }
 
 impl<'a> Choices<'a> {
-    pub fn new(pool: &'a PoolView, key: Option<KeyHash>) -> Self {
-        Self { pool, key }
+    pub fn new(
+        pool: &'a PoolView,
+        key: Option<KeyHash>,
+        pinned: Option<usize>,
+        now: Instant,
+    ) -> Self {
+        Self { pool, key, pinned, now, latest: None, earlier: Vec::new(), reroute: None }
     }
 
-    /// `None` if no upstream is eligible.
-    pub fn first(&mut self) -> Option<(&'a Member, Claim)> {
-        let index = match &self.key {
-            Some(key) => Walk::new(&self.pool.ring, key.clone()).next()?,
-            None => self.less_busy_of_two()?,
+    /// `None` if no further upstream is eligible.
+    #[inline]
+    pub fn next(&mut self) -> Option<Choice<'a>> {
+        let pool = self.pool;
+        let is_plain = self.latest.is_none()
+            && pool.config.bounded_load.is_none()
+            && !pool.is_warming(self.now);
+        let (place, claim) = match (self.pinned.take(), &self.key) {
+            (Some(pinned), _) => self.claim(pinned),
+            (None, Some(key)) if is_plain => self.claim(pool.ring.owner_index(key)?),
+            (None, None) if is_plain => self.claim(self.less_busy_of_two()?),
+            _ => self.walk()?,
         };
-        let member = &self.pool.members[index];
-        Some((member, Claim::new(&member.upstream)))
+        if let Some(failed) = self.latest.replace(place) {
+            self.earlier.push(failed);
+            self.reroute = Some(Reroute::Retry);
+        }
+        Some(Choice { place, member: &pool.members[place], claim })
+    }
+
+    fn claim(&self, place: usize) -> (usize, Claim) {
+        (place, Claim::new(&self.pool.members[place].upstream, self.pool.config.bounded_load))
+    }
+
+    fn claim_within_cap(&self, place: usize) -> Option<(usize, Claim)> {
+        let Some(bound) = self.pool.config.bounded_load else { return Some(self.claim(place)) };
+        let member = &self.pool.members[place];
+        Some((place, Claim::within(&member.upstream, bound, self.pool.fair_share(member))?))
+    }
+
+    fn is_untried(&self, place: usize) -> bool {
+        self.latest != Some(place) && !self.earlier.contains(&place)
+    }
+
+    #[inline(never)]
+    fn walk(&mut self) -> Option<(usize, Claim)> {
+        let (pool, has_key) = (self.pool, self.key.is_some());
+        if !has_key
+            && self.latest.is_none()
+            && !pool.is_warming(self.now)
+            && let Some(claimed) = self.claim_within_cap(self.less_busy_of_two()?)
+        {
+            return Some(claimed);
+        }
+        let random = || pool.config.scheme.hash(&fastrand::u64(..).to_le_bytes());
+        let key = self.key.get_or_insert_with(random).clone();
+        let mut handover =
+            pool.is_warming(self.now).then(|| Handover::new(key.fraction(), self.now));
+
+        // What to settle for if every upstream is passed over.
+        let (mut first_full, mut first_cold, mut reroute) = (None, None, None);
+        for place in Walk::new(&pool.ring, key.clone()).filter(|&place| self.is_untried(place)) {
+            let member = &pool.members[place];
+            if handover.as_mut().is_some_and(|handover| !handover.has_reached(member.warm_up)) {
+                first_cold = first_cold.or(Some(place));
+                reroute = reroute.or(Some(Reroute::Warming));
+                continue;
+            }
+            if let Some(claimed) = self.claim_within_cap(place) {
+                self.reroute = reroute.filter(|_| has_key);
+                return Some(claimed);
+            }
+            first_full = first_full.or(Some(place));
+            reroute = Some(Reroute::Overload);
+        }
+        self.reroute = first_full.and(first_cold).map(|_| Reroute::Warming).filter(|_| has_key);
+        first_full.or(first_cold).or_else(|| self.ejected(key)).map(|place| self.claim(place))
+    }
+
+    /// The last resort. In a rolling restart, those ejected first are up again by the time that
+    /// the last on the ring goes down.
+    fn ejected(&self, key: KeyHash) -> Option<usize> {
+        Walk::new(self.pool.wide_ring.as_ref()?, key).find(|&place| {
+            let member = &self.pool.members[place];
+            member.standing == Standing::Ejected && !member.drain && self.is_untried(place)
+        })
     }
 
     /// A tie goes to the first draw, so that a quiet pool is used in proportion to its weights.
     fn less_busy_of_two(&self) -> Option<usize> {
-        let load = |index: usize| {
-            let member = &self.pool.members[index];
+        let load = |place: usize| {
+            let member = &self.pool.members[place];
             member.upstream.in_flight() as f64 / member.weight
         };
         let (first, second) = (self.pool.draw()?, self.pool.draw()?);

@@ -1,13 +1,20 @@
 //! Upstreams' live state, the snapshot that requests see, and choosing an upstream for a key.
 
+mod budget;
 mod choice;
 mod history;
 mod live;
+mod pins;
+mod state;
 mod upstream;
 mod view;
+mod warm_up;
 
-pub(crate) use self::choice::Choices;
+pub(crate) use self::choice::{Choice, Choices};
 pub(crate) use self::history::{History, RingChange};
 pub(crate) use self::live::{Live, Phase, Snapshot};
-pub(crate) use self::upstream::{Claim, PoolState, Upstream};
+pub(crate) use self::pins::Pins;
+pub(crate) use self::state::PoolState;
+pub(crate) use self::upstream::{Claim, Upstream};
 pub(crate) use self::view::{Member, PoolView, Standing};
+pub(crate) use self::warm_up::WarmUp;

@@ -1,27 +1,15 @@
-//! State that belongs to an upstream or a pool, and so outlives reloads.
+//! State that belongs to an upstream, and so outlives reloads.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
 use http::HeaderValue;
 
-use crate::metrics::{FailureReason, Label, PerWorker, PoolCounts, Traffic};
-use crate::rt::Throttle;
-use crate::upstream::Failure;
-
-#[derive(Debug)]
-pub(crate) struct PoolState {
-    pub name: Arc<str>,
-    pub counts: PerWorker<PoolCounts>,
-    log: Throttle,
-}
-
-impl PoolState {
-    pub fn new(name: Arc<str>, workers: usize) -> Self {
-        Self { name, counts: PerWorker::new(workers), log: Throttle::default() }
-    }
-}
+use super::PoolState;
+use crate::config::BoundedLoad;
+use crate::metrics::{FailureReason, Label, PerWorker, Traffic};
+use crate::upstream::{Cause, Delivery, Failure};
 
 #[derive(Debug)]
 pub(crate) struct Upstream {
@@ -32,6 +20,8 @@ pub(crate) struct Upstream {
     pub traffic: PerWorker<Traffic>,
     in_flight: AtomicUsize,
     failures: [AtomicU64; FailureReason::ALL.len()],
+    /// Failures since the last success.
+    streak: AtomicU32,
 }
 
 impl Upstream {
@@ -46,6 +36,7 @@ impl Upstream {
             traffic: PerWorker::new(workers),
             in_flight: AtomicUsize::new(0),
             failures: Default::default(),
+            streak: AtomicU32::new(0),
         }
     }
 
@@ -53,8 +44,26 @@ impl Upstream {
         self.in_flight.load(Relaxed)
     }
 
+    pub fn requests(&self) -> u64 {
+        self.traffic.iter().map(Traffic::count).sum()
+    }
+
     pub fn failures(&self, reason: FailureReason) -> u64 {
         self.failures[reason as usize].load(Relaxed)
+    }
+
+    /// An answer arrived whole, whatever its status.
+    #[inline]
+    pub fn succeeded(&self) {
+        // Reading first leaves the cache line shared between workers.
+        if self.streak.load(Relaxed) != 0 {
+            self.streak.store(0, Relaxed);
+        }
+    }
+
+    /// True, and the count starts again, if it has failed `length` times in a row.
+    pub fn take_streak(&self, length: u32) -> bool {
+        self.streak.fetch_update(Relaxed, Relaxed, |streak| (streak >= length).then_some(0)).is_ok()
     }
 
     /// Counts and logs a failure in real traffic.
@@ -62,14 +71,18 @@ impl Upstream {
     pub fn failed(&self, failure: &Failure) {
         match failure.cause.upstream_fault() {
             Some(reason) if !failure.stale => {
-                _ = self.failures[reason as usize].fetch_add(1, Relaxed)
+                self.failures[reason as usize].fetch_add(1, Relaxed);
+                // Several event streams may well fall silent together on a healthy upstream.
+                if (failure.cause, failure.delivery) != (Cause::Timeout, Delivery::Answered) {
+                    self.pool.note_streak(self.streak.fetch_add(1, Relaxed).saturating_add(1));
+                }
             }
-            None if failure.cause != crate::upstream::Cause::Shortage => return,
+            None if failure.cause != Cause::Shortage => return,
             _ => {}
         }
         if let Some(count) = self.pool.log.admit() {
             let (pool, upstream) = (&*self.pool.name, &*self.name);
-            tracing::warn!(pool, upstream, error = %failure, count, "request failed");
+            tracing::warn!(pool, upstream, error = %failure, count, "an attempt failed");
         }
     }
 }
@@ -78,17 +91,44 @@ impl Upstream {
 #[derive(Debug)]
 pub(crate) struct Claim {
     pub upstream: Arc<Upstream>,
+    /// It counts towards the pool's total too.
+    bounded: bool,
 }
 
 impl Claim {
-    pub fn new(upstream: &Arc<Upstream>) -> Self {
+    /// Whatever the load.
+    #[inline]
+    pub(super) fn new(upstream: &Arc<Upstream>, bound: Option<BoundedLoad>) -> Self {
         upstream.in_flight.fetch_add(1, Relaxed);
-        Self { upstream: upstream.clone() }
+        Self::counted(upstream, bound.is_some())
+    }
+
+    /// `None` if the upstream, whose fair part of the load is `share`, is at its cap.
+    pub(super) fn within(upstream: &Arc<Upstream>, bound: BoundedLoad, share: f64) -> Option<Self> {
+        let total = upstream.pool.in_flight.load(Relaxed) + 1;
+        // The small allowance keeps rounding from turning exactly 11 into 12.
+        let cap = ((bound.factor * total as f64 * share - 1e-9).ceil() as usize).max(bound.floor);
+        upstream
+            .in_flight
+            .fetch_update(Relaxed, Relaxed, |load| (load < cap).then_some(load + 1))
+            .ok()?;
+        Some(Self::counted(upstream, true))
+    }
+
+    #[inline]
+    fn counted(upstream: &Arc<Upstream>, bounded: bool) -> Self {
+        if bounded {
+            upstream.pool.in_flight.fetch_add(1, Relaxed);
+        }
+        Self { upstream: upstream.clone(), bounded }
     }
 }
 
 impl Drop for Claim {
     fn drop(&mut self) {
         self.upstream.in_flight.fetch_sub(1, Relaxed);
+        if self.bounded {
+            self.upstream.pool.in_flight.fetch_sub(1, Relaxed);
+        }
     }
 }

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use super::{History, PoolState, RingChange, Upstream};
+use tokio::time::Instant;
+
+use super::{History, Pins, PoolState, RingChange, Upstream, WarmUp};
 use crate::config::PoolConfig;
 use crate::metrics::ChangeCause;
 use crate::ring::{Node, Ring, RingError, Scheme};
@@ -13,7 +15,10 @@ pub(crate) enum Standing {
     Up,
     /// Added, and waiting for its first probe.
     Joining,
+    /// By its probes.
     Down,
+    /// For failing real requests.
+    Ejected,
     /// Its host name has no address yet.
     Unresolved,
 }
@@ -23,13 +28,23 @@ pub(crate) struct Member {
     pub upstream: Arc<Upstream>,
     pub endpoint: Arc<Endpoint>,
     pub weight: f64,
+    pub drain: bool,
     pub standing: Standing,
+    /// Kept after it ends, as it still tells who joined when.
+    pub warm_up: Option<WarmUp>,
 }
 
 impl Member {
-    /// Its weight on the ring.
     fn live_weight(&self) -> f64 {
-        if self.standing == Standing::Up { self.weight } else { 0.0 }
+        if self.standing == Standing::Up && !self.drain { self.weight } else { 0.0 }
+    }
+
+    fn wide_weight(&self) -> f64 {
+        if matches!(self.standing, Standing::Up | Standing::Ejected) { self.weight } else { 0.0 }
+    }
+
+    pub fn takes_pinned(&self) -> bool {
+        self.standing == Standing::Up && (self.weight > 0.0 || self.drain)
     }
 }
 
@@ -40,9 +55,13 @@ pub(crate) struct PoolView {
     pub members: Vec<Member>,
     /// Its nodes are `members` in the same order, weightless where they take no keys.
     pub ring: Arc<Ring>,
+    /// The ring with ejected and draining members too, if a request could come to them.
+    pub(super) wide_ring: Option<Arc<Ring>>,
+    pub pins: Option<Pins>,
     pub history: History,
     /// The running total of the ring's weights, to draw a member without a scan.
     cumulative: Vec<f64>,
+    warm_at: Option<Instant>,
 }
 
 impl PoolView {
@@ -54,8 +73,9 @@ impl PoolView {
         members: Vec<Member>,
         cause: ChangeCause,
     ) -> (Arc<Self>, Option<RingChange>) {
-        let old_ring = previous.as_ref().map(|view| &view.ring);
-        let ring = match ring_of(&members, Member::live_weight, config.scheme, old_ring) {
+        let built: Vec<&Arc<Ring>> =
+            previous.iter().flat_map(|view| view.wide_ring.iter().chain([&view.ring])).collect();
+        let ring = match ring_of(&members, Member::live_weight, config.scheme, &built) {
             Ok(ring) => ring,
             // Loading a config checks all that a ring does, so only DNS can bring this about.
             Err(error) => {
@@ -64,40 +84,78 @@ impl PoolView {
                 return (previous.unwrap_or_else(empty), None);
             }
         };
-        let change = old_ring.and_then(|old| RingChange::between(old, &ring, cause));
+        let wide_ring = needs_wide_ring(&config, &members)
+            .then(|| ring_of(&members, Member::wide_weight, config.scheme, &built).ok())
+            .flatten();
+
+        let change = previous.as_ref().and_then(|old| RingChange::between(&old.ring, &ring, cause));
         let mut history = previous.map(|view| view.history.clone()).unwrap_or_default();
         change.iter().for_each(|change| history.record(change.clone()));
         let totals = members.iter().scan(0.0, |total, member| {
             *total += member.live_weight();
             Some(*total)
         });
-        let cumulative = totals.collect();
-        (Arc::new(Self { config, state, members, ring, history, cumulative }), change)
+        let names = || members.iter().map(|member| &*member.upstream.name);
+        let view = Self {
+            cumulative: totals.collect(),
+            warm_at: members.iter().filter_map(|member| member.warm_up.map(WarmUp::end)).max(),
+            pins: config
+                .sticky_cookie
+                .as_ref()
+                .map(|cookie| Pins::new(&cookie.secret.0, &state.name, names())),
+            config,
+            state,
+            members,
+            ring,
+            wide_ring,
+            history,
+        };
+        (Arc::new(view), change)
     }
 
     pub fn fingerprint(&self) -> String {
         format!("{:016x}", self.ring.fingerprint())
     }
 
+    #[inline]
+    pub(super) fn is_warming(&self, now: Instant) -> bool {
+        self.warm_at.is_some_and(|warm_at| now < warm_at)
+    }
+
+    fn total_weight(&self) -> f64 {
+        self.cumulative.last().copied().unwrap_or(0.0)
+    }
+
+    /// By weight, so that a cap does not depend on the luck of the ring.
+    pub(super) fn fair_share(&self, member: &Member) -> f64 {
+        member.weight / self.total_weight()
+    }
+
     /// A member on the ring, at random in proportion to weight.
     pub(super) fn draw(&self) -> Option<usize> {
-        let total = *self.cumulative.last().filter(|&&total| total > 0.0)?;
+        let total = Some(self.total_weight()).filter(|&total| total > 0.0)?;
         let mark = fastrand::f64() * total;
         Some(self.cumulative.partition_point(|&sum| sum <= mark && sum < total))
     }
 }
 
-/// A ring with a node for every member. `old` is used again if it fits.
+/// True if a request's retries could run past the end of the ring.
+fn needs_wide_ring(config: &PoolConfig, members: &[Member]) -> bool {
+    let on_ring = members.iter().filter(|member| member.live_weight() > 0.0).count();
+    on_ring <= config.retries && members.iter().any(|member| member.standing == Standing::Ejected)
+}
+
+/// A ring with a node for every member. One of `built` is used again if it fits.
 fn ring_of(
     members: &[Member],
     weight: impl Fn(&Member) -> f64,
     scheme: Scheme,
-    old: Option<&Arc<Ring>>,
+    built: &[&Arc<Ring>],
 ) -> Result<Arc<Ring>, RingError> {
     let node = |member: &Member| Node::new(member.upstream.name.clone(), weight(member));
     let nodes: Vec<Node> = members.iter().map(node).collect();
-    match old {
-        Some(ring) if ring.scheme() == scheme && ring.nodes() == nodes => Ok(ring.clone()),
-        _ => Ring::with_scheme(scheme, nodes).map(Arc::new),
+    match built.iter().find(|ring| ring.scheme() == scheme && ring.nodes() == nodes) {
+        Some(&ring) => Ok(ring.clone()),
+        None => Ring::with_scheme(scheme, nodes).map(Arc::new),
     }
 }

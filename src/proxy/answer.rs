@@ -119,6 +119,7 @@ impl Answer {
             return;
         };
         let Some(record) = &self.record else { return };
+        record.claim.iter().for_each(|claim| claim.upstream.succeeded());
         if let Kind::Upgrade { idle } = record.kind
             && let Some(upstream) = reply.take_switched()
             && let Some(mut record) = self.record.take()

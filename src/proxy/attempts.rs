@@ -1,19 +1,23 @@
 //! Getting a request to an upstream.
 
+use http::Response;
 use http::header::HOST;
 use http::request::Parts;
-use http::{HeaderName, Response};
 use tokio::time::Instant;
 
 use super::{Record, Refusal};
 use crate::config::{HostRule, Protocol};
-use crate::pool::{Choices, Member, PoolView};
+use crate::pool::{Choice, Choices, Member, PoolView};
 use crate::upstream::{Attempt, Delivery, Failure, Links, Payload, Reply, Reuse};
-
-static UPSTREAM: HeaderName = HeaderName::from_static("x-ringway-upstream");
 
 /// An HTTP/2 upstream that renews its connections often can turn one request away several times.
 const UNSENT_REPEATS: u32 = 16;
+
+/// An answer, and the place in the pool of the member that gave it.
+pub(super) struct Served {
+    pub place: usize,
+    pub response: Response<Reply>,
+}
 
 pub(super) struct Attempts<'a> {
     pool: &'a PoolView,
@@ -42,28 +46,39 @@ impl<'a> Attempts<'a> {
         Self { pool, head, payload, links, host_is_upstream }
     }
 
+    /// Tries upstreams in turn until one answers.
     pub async fn run(
         &mut self,
         choices: &mut Choices<'a>,
         record: &mut Record,
-    ) -> Result<Response<Reply>, Refusal> {
-        let (member, claim) = choices.first().ok_or(Refusal::NoUpstream)?;
-        record.claim = Some(claim);
-        match self.send(member, record.started).await {
-            Ok(mut response) => {
-                if self.pool.config.expose_upstream {
-                    response.headers_mut().insert(&UPSTREAM, member.upstream.header.clone());
+    ) -> Result<Served, Refusal> {
+        let (mut choice, mut now) = (choices.next().ok_or(Refusal::NoUpstream)?, record.started);
+        let mut retries = self.pool.config.retries;
+        loop {
+            let Choice { place, member, claim } = choice;
+            record.claim = Some(claim);
+            let failure = match self.send(member, now).await {
+                Ok(response) => return Ok(Served { place, response }),
+                Err(failure) => failure,
+            };
+            member.upstream.failed(&failure);
+            let was_sent = failure.delivery != Delivery::Unsent;
+            let may_retry = retries > 0
+                && failure.cause.upstream_fault().is_some()
+                && self.can_repeat(&failure);
+            let next = may_retry.then(|| choices.next()).flatten();
+            match next.filter(|_| !was_sent || self.pool.state.spend_retry()) {
+                Some(next) => (choice, now, retries) = (next, Instant::now(), retries - 1),
+                None => {
+                    record.claim.take_if(|_| !was_sent);
+                    return Err(failure.into());
                 }
-                Ok(response)
-            }
-            Err(failure) => {
-                member.upstream.failed(&failure);
-                if failure.delivery == Delivery::Unsent {
-                    record.claim = None;
-                }
-                Err(failure.into())
             }
         }
+    }
+
+    pub fn head(&self) -> &Parts {
+        self.head
     }
 
     /// A pooled connection that turns out to be closed gets a fresh one, where that is safe.

@@ -74,6 +74,12 @@ pub(super) fn remove_forged(headers: &mut HeaderMap, trust: Trust) {
     }
 }
 
+/// The client's own scheme, once [`add`] has been called.
+pub(super) fn is_https(headers: &HeaderMap) -> bool {
+    let first = headers.get(&PROTO).and_then(|value| tokens(value).next());
+    first.is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"https") || scheme == b"wss")
+}
+
 /// Extends what is there, which by now is only what a trusted proxy said.
 pub(super) fn add(headers: &mut HeaderMap, peer: &Peer, trust: Trust) {
     let mut chain = peer.ip_text().clone();

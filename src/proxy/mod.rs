@@ -10,6 +10,7 @@ mod key;
 mod peer;
 mod record;
 mod refusal;
+mod sticky;
 mod tunnel;
 mod worker;
 
@@ -18,20 +19,23 @@ use std::rc::Rc;
 
 use http::header::HOST;
 use http::request::Parts;
-use http::{Request, Response};
+use http::{HeaderName, Request, Response};
 use hyper::body::{Body, Incoming};
 
 pub(crate) use self::answer::Answer;
-use self::attempts::Attempts;
+use self::attempts::{Attempts, Served};
 use self::forwarded::Trust;
 use self::head::Found;
 pub(crate) use self::peer::{Ending, Peer, Scheme};
 use self::record::{Kind, Record};
 use self::refusal::Refusal;
+use self::sticky::Sticky;
 pub(crate) use self::tunnel::Tunnel;
 pub(crate) use self::worker::Worker;
 use crate::pool::{Choices, Snapshot};
 use crate::upstream::{Payload, Reply, Upload};
+
+static UPSTREAM: HeaderName = HeaderName::from_static("x-ringway-upstream");
 
 /// Serves one request. It counts as open on `peer` from this call until the answer is dropped.
 pub(crate) fn handle(
@@ -76,13 +80,28 @@ async fn forward(
         .then(|| forwarded::ip_header(forwarded::client_ip(&head.headers, peer.ip, trusted)));
     let key = key::extract(&pool.config.key, head, behind_proxy.as_ref().unwrap_or(peer.ip_text()));
     let key = key.map(|key| pool.config.scheme.hash(&key));
-    if key.is_none() {
-        pool.state.counts.of(peer.worker.id).keyless.add(1);
+    let sticky = Sticky::read(pool, head);
+    let pinned = sticky.as_ref().and_then(Sticky::pinned);
+    let counts = pool.state.counts.of(peer.worker.id);
+    counts.requests.add(1);
+    if key.is_none() && pinned.is_none() {
+        counts.keyless.add(1);
     }
     if head::rewrite(head, found, payload, &pool.config, (&peer, trust)) {
         record.kind = Kind::Upgrade { idle: pool.config.timeouts.tunnel };
     }
 
     let mut attempts = Attempts::new(pool, head, payload, &peer.worker.links);
-    attempts.run(&mut Choices::new(pool, key), record).await
+    let mut choices = Choices::new(pool, key, pinned, record.started);
+    let Served { place, mut response } = attempts.run(&mut choices, record).await?;
+    if let Some(reroute) = choices.reroute {
+        counts.rerouted[reroute as usize].add(1);
+    }
+    if let Some(sticky) = sticky {
+        sticky.answer(place, attempts.head(), response.headers_mut());
+    }
+    if pool.config.expose_upstream {
+        response.headers_mut().insert(&UPSTREAM, pool.members[place].upstream.header.clone());
+    }
+    Ok(response)
 }

@@ -46,7 +46,7 @@ impl Refusal {
                 Cause::ConnectTimeout => (S::GATEWAY_TIMEOUT, "connection_timeout"),
                 Cause::Tls => (S::BAD_GATEWAY, "tls_protocol_error"),
                 Cause::Certificate => (S::BAD_GATEWAY, "tls_certificate_error"),
-                Cause::Closed => (S::BAD_GATEWAY, "connection_terminated"),
+                Cause::Closed | Cause::Cancelled => (S::BAD_GATEWAY, "connection_terminated"),
                 Cause::Timeout => (S::GATEWAY_TIMEOUT, "http_response_timeout"),
                 Cause::Protocol => (S::BAD_GATEWAY, "http_protocol_error"),
                 Cause::Shortage => (S::SERVICE_UNAVAILABLE, "proxy_internal_error"),

@@ -39,6 +39,10 @@ pub(crate) struct KeyHash {
 }
 
 impl KeyHash {
+    /// From 0 to 1, fixed for a key and unrelated to where it is placed.
+    pub fn fraction(&self) -> f64 {
+        (xxh3_64(&self.start.to_le_bytes()) >> 11) as f64 / (1u64 << 53) as f64
+    }
     pub(super) fn probes(&self, count: u32) -> impl Iterator<Item = u64> + Clone + use<> {
         let Self { start, stride } = *self;
         (0..u64::from(count)).map(move |i| start.wrapping_add(i.wrapping_mul(stride)))

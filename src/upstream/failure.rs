@@ -16,6 +16,8 @@ pub(crate) enum Cause {
     Closed,
     Timeout,
     Protocol,
+    /// The application gave up on one HTTP/2 stream, as gRPC servers do at a deadline.
+    Cancelled,
     /// This machine is out of descriptors, ports or memory.
     Shortage,
     ClientLeft,
@@ -35,7 +37,11 @@ impl Cause {
             Self::Closed => Some(FailureReason::Closed),
             Self::Timeout => Some(FailureReason::Timeout),
             Self::Protocol => Some(FailureReason::Protocol),
-            Self::Shortage | Self::ClientLeft | Self::ClientBody | Self::ClientStalled => None,
+            Self::Cancelled
+            | Self::Shortage
+            | Self::ClientLeft
+            | Self::ClientBody
+            | Self::ClientStalled => None,
         }
     }
 
@@ -48,6 +54,7 @@ impl Cause {
             Self::Tls => "the TLS handshake with the upstream failed",
             Self::Certificate => "the upstream's certificate was not accepted",
             Self::Closed => "the upstream closed the connection",
+            Self::Cancelled => "the upstream cancelled the request",
             Self::Timeout => "the upstream did not answer in time",
             Self::Protocol => "the upstream's answer was not valid HTTP",
             Self::Shortage => "the proxy is short of descriptors, ports, memory or disk",
@@ -93,6 +100,14 @@ impl Failure {
     pub fn saying(mut self, detail: &str) -> Self {
         self.detail = Some(detail.into());
         self
+    }
+
+    /// The connection or the stream ended before the answer did.
+    pub fn of_cut(error: &hyper::Error, delivery: Delivery) -> Self {
+        let inner = error.source().and_then(|source| source.downcast_ref::<h2::Error>());
+        let cancelled = inner
+            .is_some_and(|inner| inner.is_reset() && inner.reason() == Some(h2::Reason::CANCEL));
+        Self::new(if cancelled { Cause::Cancelled } else { Cause::Closed }, delivery).because(error)
     }
 
     pub fn of_client_body(error: &hyper::Error) -> Self {

@@ -180,7 +180,7 @@ fn classify(error: &TrySendError<Request<OutBody>>, reused: bool) -> Failure {
             (Cause::Closed, Delivery::Unsent, true)
         }
         Some(inner) if inner.is_library() => (Cause::Protocol, Delivery::Answered, false),
-        Some(inner) if inner.is_reset() => (Cause::Closed, Delivery::Sent, false),
+        Some(inner) if inner.is_reset() => return Failure::of_cut(error.error(), Delivery::Sent),
         _ => (Cause::Closed, Delivery::Sent, reused),
     };
     let mut failure = Failure::new(cause, delivery).because(error.error());

@@ -68,7 +68,7 @@ impl Source {
             self.silent_since = None;
             let blame = |error: hyper::Error| {
                 let by_client = self.upload.as_ref().and_then(Upload::failure);
-                by_client.unwrap_or_else(|| broken(Cause::Closed).because(&error))
+                by_client.unwrap_or_else(|| Failure::of_cut(&error, Delivery::Answered))
             };
             return Poll::Ready(frame.map(|frame| frame.map_err(blame)));
         }

@@ -1,7 +1,10 @@
 //! The real binary, over real sockets on loopback. One module for each behaviour.
 
+mod bounded_load;
 mod commands;
+mod discovery;
 mod early_answers;
+mod failover;
 mod failures;
 mod forwarding;
 mod framing;
@@ -14,6 +17,8 @@ mod metrics;
 mod reload;
 mod routing;
 mod shutdown;
+mod slow_start;
+mod sticky;
 mod streaming;
 mod support;
 mod tls;

@@ -11,7 +11,7 @@ use super::{Conn, keys, wait_for};
 const CLIENTS: usize = 8;
 const MOST_REQUESTS: usize = 1_000_000;
 
-/// Clients that each send GETs over one connection, which must never close.
+/// Clients that each send requests over one connection, which must never close.
 pub struct Load {
     stop: Arc<AtomicBool>,
     answered: Arc<AtomicUsize>,
@@ -19,15 +19,38 @@ pub struct Load {
 }
 
 impl Load {
+    /// GETs, which must all succeed.
     pub fn on(address: SocketAddr) -> Self {
+        Self::start(address, |conn, _, key| {
+            let answer = conn.get(key);
+            assert_eq!(answer.status(), 200, "{}", answer.text());
+        })
+    }
+
+    /// POSTs, each to a target of its own, which may fail.
+    pub fn posting(address: SocketAddr) -> Self {
+        Self::start(address, move |conn, client, key| {
+            let answer = conn
+                .request(&format!("POST /{client}/{key}"), &[&format!("X-Key: {key}")], b"x")
+                .unwrap();
+            if answer.status() != 200 {
+                *conn = Conn::open(address);
+            }
+        })
+    }
+
+    /// `request` gets a connection, the client's number and a key.
+    pub fn start(
+        address: SocketAddr,
+        request: impl Fn(&mut Conn, usize, &str) + Clone + Send + 'static,
+    ) -> Self {
         let (stop, answered) = (Arc::new(AtomicBool::new(false)), Arc::new(AtomicUsize::new(0)));
-        let client = |_| {
-            let (stop, answered) = (stop.clone(), answered.clone());
+        let client = |number| {
+            let (stop, answered, request) = (stop.clone(), answered.clone(), request.clone());
             thread::spawn(move || {
                 let mut conn = Conn::open(address);
                 for key in keys(MOST_REQUESTS).take_while(|_| !stop.load(Relaxed)) {
-                    let answer = conn.get(&key);
-                    assert_eq!(answer.status(), 200, "{}", answer.text());
+                    request(&mut conn, number, &key);
                     answered.fetch_add(1, Relaxed);
                 }
             })

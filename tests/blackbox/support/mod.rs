@@ -1,5 +1,6 @@
 //! Starts the proxy and its upstreams, well-behaved or not.
 
+mod dns;
 mod load;
 pub mod modern;
 mod origin;
@@ -10,6 +11,7 @@ mod wire;
 use std::sync::{Arc, Condvar, Mutex};
 use std::time::{Duration, Instant};
 
+pub use self::dns::Dns;
 pub use self::load::Load;
 pub use self::origin::{Origin, listed};
 pub use self::pki::Pki;

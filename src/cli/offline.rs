@@ -1,0 +1,45 @@
+//! A config's pools as they would be with every upstream healthy. Contacts DNS, but no upstream.
+
+use std::io::{self, Write};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Error;
+use crate::config::{PoolConfig, UpstreamConfig};
+use crate::control::Discovery;
+use crate::ring::Ring;
+use crate::{Config, rt};
+
+const DNS_WAIT: Duration = Duration::from_secs(5);
+
+pub(super) struct Pool {
+    pub config: Arc<PoolConfig>,
+    /// Listed and discovered, in the order of the ring's nodes.
+    pub upstreams: Vec<UpstreamConfig>,
+    pub ring: Ring,
+    /// The `dns` and `srv` entries that gave nothing.
+    pub unanswered: Vec<String>,
+}
+
+pub(super) fn warn(message: &str) {
+    let _ = writeln!(io::stderr(), "warning: {message}");
+}
+
+pub(super) fn load(path: &Path) -> Result<Vec<Pool>, Error> {
+    let config = Config::load(path)?;
+    config.warnings.iter().for_each(|warning| warn(warning));
+    rt::runtime()?.block_on(async {
+        let mut discovery = Discovery::new();
+        discovery.follow_members(&config, DNS_WAIT).await;
+        let pool = |config: &Arc<PoolConfig>| {
+            let upstreams: Vec<_> =
+                discovery.members(config).into_iter().map(|member| member.config).collect();
+            let ring =
+                Ring::with_scheme(config.scheme, upstreams.iter().map(UpstreamConfig::node))?;
+            let unanswered = discovery.unanswered(config).map(ToString::to_string).collect();
+            Ok(Pool { config: config.clone(), upstreams, ring, unanswered })
+        };
+        config.pools.iter().map(pool).collect()
+    })
+}

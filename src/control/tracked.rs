@@ -1,0 +1,148 @@
+//! What the control task knows of one upstream.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::dns::{Discovery, Resolved};
+use super::ejection::Ejection;
+use super::health::Health;
+use super::probe::{Probe, Prober};
+use crate::config::{HeaderCase, PoolConfig, UpstreamConfig};
+use crate::metrics::ChangeCause;
+use crate::pool::{Member, PoolState, Standing, Upstream, WarmUp};
+use crate::upstream::Endpoint;
+
+/// How long a draining upstream must have had no request to be called quiet.
+const QUIET: Duration = Duration::from_secs(3);
+
+/// What every pool draws on.
+pub(super) struct Tools {
+    pub prober: Prober,
+    pub discovery: Discovery,
+    pub workers: usize,
+    pub header_case: HeaderCase,
+}
+
+pub(super) struct Tracked {
+    pub upstream: Arc<Upstream>,
+    config: UpstreamConfig,
+    endpoint: Arc<Endpoint>,
+    pub health: Health,
+    pub ejection: Ejection,
+    /// What brought it in, and so the cause of the change when its first probe passes.
+    pub added_by: ChangeCause,
+    pub probe: Option<Probe>,
+    /// Whether the last view had it on the ring.
+    pub was_on_ring: bool,
+    pub warm_up: Option<WarmUp>,
+    /// While draining: its count of requests, and since when that has stood with none in flight.
+    /// The time is `None` once that has been logged.
+    activity: Option<(u64, Option<Instant>)>,
+}
+
+impl Tracked {
+    /// `known` brought up to date, or a newcomer.
+    pub fn from(
+        known: Option<Self>,
+        wanted: Resolved,
+        (pool, state): (&PoolConfig, &Arc<PoolState>),
+        cause: ChangeCause,
+        tools: &Tools,
+    ) -> Self {
+        let Resolved { config, ips } = wanted;
+        let endpoint = Endpoint {
+            sockets: ips.iter().map(|&ip| SocketAddr::new(ip, config.address.port)).collect(),
+            protocol: pool.protocol,
+            tls: pool.tls.clone().filter(|_| config.address.https),
+            header_case: tools.header_case,
+            address: config.address.clone(),
+        };
+        let mut member = match known {
+            Some(known) if *known.endpoint == endpoint => Self { config, ..known },
+            // What was known of the old address says nothing of the new.
+            Some(known) => Self {
+                health: if known.standing() == Standing::Up {
+                    Health::Assumed
+                } else {
+                    Health::Joining
+                },
+                ejection: Ejection::default(),
+                endpoint: Arc::new(endpoint),
+                probe: None,
+                added_by: cause,
+                config,
+                ..known
+            },
+            None => Self {
+                upstream: Arc::new(Upstream::new(
+                    state.clone(),
+                    config.name.clone(),
+                    tools.workers,
+                )),
+                config,
+                endpoint: Arc::new(endpoint),
+                health: Health::Joining,
+                ejection: Ejection::default(),
+                added_by: cause,
+                probe: None,
+                was_on_ring: false,
+                warm_up: None,
+                activity: None,
+            },
+        };
+        match &pool.health {
+            None => (member.health, member.probe) = (Health::UP, None),
+            Some(check) if member.probe.is_none() && !member.endpoint.sockets.is_empty() => {
+                let (upstream, endpoint) = (member.upstream.clone(), member.endpoint.clone());
+                member.probe = Some(tools.prober.start(upstream, endpoint, check.clone()));
+            }
+            Some(_) => {}
+        }
+        member
+    }
+
+    pub fn standing(&self) -> Standing {
+        match self.health {
+            _ if self.endpoint.sockets.is_empty() => Standing::Unresolved,
+            Health::Joining => Standing::Joining,
+            Health::Down { .. } => Standing::Down,
+            _ if self.ejection.until.is_some() => Standing::Ejected,
+            Health::Assumed | Health::Up { .. } => Standing::Up,
+        }
+    }
+
+    pub fn is_on_ring(&self) -> bool {
+        self.standing() == Standing::Up && self.config.node().weight() > 0.0
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.config.drain
+    }
+
+    /// True once each time that a draining upstream falls quiet.
+    pub fn has_fallen_quiet(&mut self, now: Instant) -> bool {
+        let requests = self.upstream.requests();
+        match &mut self.activity {
+            _ if !self.config.drain || self.upstream.in_flight() > 0 => self.activity = None,
+            Some((count, since)) if *count == requests => {
+                return since.take_if(|since| now - *since >= QUIET).is_some();
+            }
+            activity => *activity = Some((requests, Some(now))),
+        }
+        false
+    }
+
+    pub fn member(&self) -> Member {
+        Member {
+            upstream: self.upstream.clone(),
+            endpoint: self.endpoint.clone(),
+            weight: self.config.weight,
+            drain: self.config.drain,
+            standing: self.standing(),
+            warm_up: self.warm_up,
+        }
+    }
+}

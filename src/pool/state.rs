@@ -1,0 +1,54 @@
+//! State that belongs to a pool, and so outlives reloads.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicUsize};
+use std::sync::{Arc, Mutex};
+
+use tokio::sync::Notify;
+use tokio::time::Instant;
+
+use super::budget::Budget;
+use crate::metrics::{PerWorker, PoolCounts};
+use crate::rt::{Throttle, lock};
+
+#[derive(Debug)]
+pub(crate) struct PoolState {
+    pub name: Arc<str>,
+    pub counts: PerWorker<PoolCounts>,
+    pub log: Throttle,
+    /// Counted only under bounded load.
+    pub(super) in_flight: AtomicUsize,
+    budget: Mutex<Budget>,
+    eject_after: AtomicU32,
+    distress: Arc<Notify>,
+}
+
+impl PoolState {
+    pub fn new(name: Arc<str>, workers: usize, distress: Arc<Notify>) -> Self {
+        Self {
+            name,
+            counts: PerWorker::new(workers),
+            log: Throttle::default(),
+            in_flight: AtomicUsize::new(0),
+            budget: Mutex::new(Budget::new(Instant::now())),
+            eject_after: AtomicU32::new(u32::MAX),
+            distress,
+        }
+    }
+
+    pub fn eject_after(&self, failures: Option<u32>) {
+        self.eject_after.store(failures.unwrap_or(u32::MAX), Relaxed);
+    }
+
+    /// Wakes the control task if so many failures in a row call for an ejection.
+    pub(super) fn note_streak(&self, failures: u32) {
+        if failures >= self.eject_after.load(Relaxed) {
+            self.distress.notify_one();
+        }
+    }
+
+    /// True if a request that an upstream has been sent may be sent to another.
+    pub fn spend_retry(&self) -> bool {
+        lock(&self.budget).spend(self.counts.sum(|counts| &counts.requests), Instant::now())
+    }
+}

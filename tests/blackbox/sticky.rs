@@ -1,0 +1,122 @@
+//! The sticky cookie, and draining.
+
+use tempfile::TempDir;
+
+use crate::support::*;
+
+const COOKIE: &str = "sticky_cookie: {secret_file: secret}";
+
+fn signing_with(secret: &str, lines: &[&str]) -> Ringway {
+    let folder = TempDir::new().unwrap();
+    std::fs::write(folder.path().join("secret"), secret).unwrap();
+    Ringway::start_in(folder, &[&[KEY, COOKIE], lines].concat())
+}
+
+/// The `Cookie` line that a browser would send after this answer.
+fn cookie_from(answer: &Message) -> String {
+    format!("Cookie: other=1; {}", answer.header("set-cookie").unwrap().split(';').next().unwrap())
+}
+
+/// A request whose key belongs to `b` if `b` is on the ring.
+fn visit(proxy: &Ringway, cookie: &str) -> Message {
+    proxy.request("GET /", &[&format!("X-Key: {}", key_for(&["b"], &["a", "b"])), cookie], b"")
+}
+
+#[test]
+fn a_pin_holds_through_scale_out_and_on_other_replicas() {
+    let origins = ["a", "b"].map(Origin::named);
+    let proxy = signing_with("0123456789abcdef", &[&listed(&origins[..1])]);
+    let first = visit(&proxy, "Cookie: x=y");
+    assert!(
+        first
+            .header("set-cookie")
+            .unwrap()
+            .ends_with("; Path=/; Max-Age=3600; HttpOnly; SameSite=Lax")
+    );
+
+    proxy.reload(&[KEY, COOKIE, &listed(&origins)]);
+    let replica = signing_with("0123456789abcdef\n", &[&listed(origins.iter().rev())]);
+    for proxy in [&proxy, &replica] {
+        let answer = visit(proxy, &cookie_from(&first));
+        assert_eq!(
+            (answer.text().as_str(), answer.header("set-cookie"), answer.header("cache-control")),
+            ("a", None, None)
+        );
+        assert_eq!(visit(proxy, "Cookie: x=y").text(), "b");
+    }
+}
+
+#[test]
+fn a_bad_or_stale_cookie_falls_back_to_the_ring_and_is_replaced() {
+    let mut origins = ["a", "b"].map(Origin::named);
+    let issue =
+        |secret| cookie_from(&visit(&signing_with(secret, &[&listed(&origins[..1])]), "X: 1"));
+    let (genuine, forged) = (issue("0123456789abcdef"), issue("another secret!!"));
+    let proxy = signing_with("0123456789abcdef", &["health: off", &listed(&origins)]);
+    let assert_repinned = |cookie: &str| {
+        let answer = visit(&proxy, cookie);
+        assert_eq!(answer.text(), "b", "{cookie}");
+        assert_eq!(visit(&proxy, &cookie_from(&answer)).header("set-cookie"), None);
+    };
+    assert_repinned("Cookie: ringway=%00junk");
+    assert_repinned(&forged);
+    origins[0].stop();
+    assert_repinned(&genuine);
+    proxy.reload(&[KEY, COOKIE, &listed(&origins[1..])]);
+    assert_repinned(&genuine);
+}
+
+#[test]
+fn an_active_clients_pin_is_renewed() {
+    let origin = Origin::named("a");
+    let proxy = Ringway::before(&origin, &["sticky_cookie: {ttl: 10m}"]);
+    let cookie = cookie_from(&proxy.get("k"));
+    // Ten minutes left is less than half of the new lifetime.
+    let longer = Ringway::before(&origin, &["sticky_cookie: {ttl: 1h}"]);
+    assert!(visit(&longer, &cookie).header("set-cookie").unwrap().contains("Max-Age=3600"));
+}
+
+#[test]
+fn the_applications_cookies_stay_and_shared_caches_cannot_store_the_pin() {
+    let headers = [
+        "Set-Cookie: app=1",
+        "Cache-Control: public, s-maxage=60, private=\"a, b\", max-age=5",
+        "CDN-Cache-Control: max-age=9",
+    ];
+    let origin = Origin::new("a", move |_, conn| conn.respond(200, &headers, ""));
+    let proxy = Ringway::before(&origin, &["sticky_cookie: on", "trusted_proxies: 127.0.0.1"]);
+    let answer = proxy.request("GET /", &["X-Forwarded-Proto: https"], b"");
+    let cookies = answer.all("set-cookie");
+    assert!(
+        cookies[0] == "app=1"
+            && cookies[1].starts_with("ringway=")
+            && cookies[1].ends_with("; Secure")
+    );
+    assert_eq!(
+        (answer.header("cache-control"), answer.header("cdn-cache-control")),
+        (Some("private, max-age=5"), None)
+    );
+
+    let clashing = Ringway::before(&origin, &["sticky_cookie: {name: app}"]);
+    assert_eq!(clashing.get("k").all("set-cookie"), ["app=1"]);
+}
+
+#[test]
+fn a_draining_upstream_keeps_its_pinned_clients_and_says_when_it_is_quiet() {
+    let [a, b] = ["a", "b"].map(Origin::named);
+    let proxy = signing_with("0123456789abcdef", &[&listed([&a, &b])]);
+    let cookie = cookie_from(&visit(&proxy, "X: 1"));
+    proxy.reload(&[
+        KEY,
+        COOKIE,
+        &format!("upstreams: [{}, {}]", a.entry(""), b.entry("drain: true")),
+    ]);
+
+    assert_eq!(proxy.owners(50), ["a"; 50]);
+    assert_eq!(visit(&proxy, &cookie).text(), "b");
+    assert_eq!(proxy.metric("upstream_ring_share", &[("upstream", "b")]), 0.0);
+    assert_eq!(proxy.metric("upstream_draining", &[("upstream", "b")]), 1.0);
+    wait_for("the log line", || {
+        proxy.logged("draining upstream is quiet").iter().any(|line| line["upstream"] == "b")
+    });
+}
