@@ -16,6 +16,14 @@ from tools.ringway import release_binary
 _LOG_LINES = 30
 
 
+def pytest_addoption(parser: pytest.Parser) -> None:
+    parser.addoption(
+        "--record-peers",
+        action="store_true",
+        help="write the other programs' answers in test_placement.py to tests/data/peers.json",
+    )
+
+
 def pytest_configure() -> None:
     exit_on_signals()
 

@@ -134,6 +134,11 @@ class Server:
         with self.explaining_failures():
             return wait_for(while_running, what, timeout)
 
+    def kill(self) -> None:
+        """Ends the program and its workers with no warning, as a crash would."""
+        os.killpg(self.pid, signal.SIGKILL)
+        self._child.wait()
+
     def stop(self, grace: float = 5) -> int:
         """Sends TERM, then KILL after `grace` seconds, and returns the exit status."""
         self._child.terminate()
