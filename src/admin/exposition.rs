@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::families::{Family, Scrape};
-use crate::metrics::{ChangeCause, FailureReason, Label, Reroute, TrafficTotals};
+use crate::metrics::{ChangeCause, CopyResult, FailureReason, Label, Reroute, TrafficTotals};
 use crate::pool::{Live, Member, PoolView, Standing};
 use crate::rt::lock;
 
@@ -39,7 +39,7 @@ fn upstreams(scrape: &mut Scrape, pools: &[Arc<PoolView>]) {
     gauge("ringway_upstream_ring_share", "Fraction of all keys that it owns now.", |_, share| {
         share
     });
-    gauge("ringway_upstream_weight", "Its configured weight.", |member, _| member.weight);
+    gauge("ringway_upstream_weight", "Its configured weight.", |member, _| member.weight());
     gauge("ringway_upstream_healthy", "1 if it is fit for traffic, else 0.", |member, _| {
         f64::from(member.standing == Standing::Up)
     });
@@ -101,6 +101,12 @@ fn pools(scrape: &mut Scrape, pools: &[Arc<PoolView>]) {
         pool.state.counts.sum(|counts| &counts.rerouted[reason as usize])
     });
     scrape.counter("ringway_rerouted_total", "Requests not served by their key's owner.", rerouted);
+    let copies = by_label(pools, "result", |pool, result: CopyResult| {
+        pool.state.counts.sum(|counts| &counts.copies[result as usize])
+    });
+    scrape.counter("ringway_replica_writes_total", "Writes sent on after the owner's.", copies);
+    let shortfalls = each(|pool| pool.state.counts.sum(|counts| &counts.shortfalls) as f64);
+    scrape.counter("ringway_replica_shortfalls_total", "Writes that missed a copy.", shortfalls);
     let changes = by_label(pools, "cause", |pool, cause: ChangeCause| pool.history.count(cause));
     scrape.counter("ringway_ring_changes_total", "Times that the ring has changed.", changes);
     let moved = each(|pool| pool.history.last_moved());

@@ -1,5 +1,6 @@
 //! The admin listener. It reads the snapshot, and changes nothing but by asking for a reload.
 
+mod api;
 mod exposition;
 mod families;
 mod listener;
@@ -11,6 +12,7 @@ use http::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderValue, Method, Response, StatusCode, Uri};
 use tokio::sync::Mutex;
 
+pub(crate) use self::api::lookup_json;
 pub(crate) use self::listener::serve;
 use crate::control::{Handle, Trigger};
 use crate::pool::{Live, Phase};

@@ -1,9 +1,13 @@
 //! The command line. Results go to standard output, and logs to standard error.
 
 mod check;
+mod comparison;
 mod demo;
+mod keys;
 mod logging;
+mod lookup;
 mod offline;
+mod plan;
 mod run;
 mod table;
 
@@ -33,6 +37,10 @@ enum Command {
     Run(run::Options),
     /// Load a config file, bind nothing, and print each pool's weights and shares
     Check(ConfigFile),
+    /// Print the upstream that each key goes to
+    Lookup(lookup::Options),
+    /// Show which keys a config change would move
+    Plan(plan::Options),
     /// Start three small upstreams and the proxy, and print what to try
     Demo(demo::Options),
 }
@@ -54,6 +62,8 @@ enum Error {
     Ring(#[from] RingError),
     #[error("ringway: {0}")]
     Io(#[from] io::Error),
+    #[error("ringway: {0}")]
+    Input(String),
 }
 
 /// Runs the `ringway` command with this process's arguments.
@@ -63,6 +73,8 @@ pub fn main() -> ExitCode {
     let outcome = match cli.command {
         Command::Run(options) => run::run(&options),
         Command::Check(file) => check::run(&file.config),
+        Command::Lookup(options) => lookup::run(&options),
+        Command::Plan(options) => plan::run(&options),
         Command::Demo(options) => demo::run(&options),
     };
     match outcome {

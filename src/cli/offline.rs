@@ -22,6 +22,19 @@ pub(super) struct Pool {
     pub unanswered: Vec<String>,
 }
 
+impl Pool {
+    /// An answer from a ring that lacks some of its members would be wrong without looking it.
+    pub fn ensure_complete(&self) -> Result<&Self, Error> {
+        match self.unanswered.first() {
+            None => Ok(self),
+            Some(entry) => Err(Error::Input(format!(
+                "`{entry}` gives no upstream from here, so the members of pool {} are not known",
+                self.config.name
+            ))),
+        }
+    }
+}
+
 pub(super) fn warn(message: &str) {
     let _ = writeln!(io::stderr(), "warning: {message}");
 }

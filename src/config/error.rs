@@ -66,7 +66,7 @@ pub(super) fn suggest(given: &str, choices: &[&str]) -> String {
     let given: String = given.chars().take(64).flat_map(char::to_lowercase).collect();
     let scored = choices.iter().map(|choice| (strsim::damerau_levenshtein(&given, choice), choice));
     match scored.min() {
-        Some((distance, choice)) if distance <= (choice.len() / 3).max(1) => {
+        Some((distance, choice)) if distance <= (choice.len() / 3).max(1) && !given.is_empty() => {
             format!("did you mean `{choice}`?")
         }
         Some(_) if choices.len() > 40 => format!("expected one such as {}", choices[0]),

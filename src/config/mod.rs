@@ -14,6 +14,7 @@ mod process;
 mod reader;
 mod routes;
 mod scalar;
+mod stateful;
 mod steering;
 #[cfg(test)]
 mod tests;
@@ -32,7 +33,8 @@ pub(crate) use self::key::{KeySource, Piece};
 pub(crate) use self::pool::{HostRule, PoolConfig, Protocol, Timeouts};
 pub(crate) use self::process::{HeaderCase, ListenerConfig, ProcessConfig};
 use self::reader::Reader;
-pub(crate) use self::routes::Routes;
+pub(crate) use self::routes::{Routes, choose_pool};
+pub(crate) use self::stateful::Replicate;
 pub(crate) use self::steering::{BoundedLoad, SameSite, StickyCookie};
 pub(crate) use self::upstreams::{Discover, UpstreamConfig};
 

@@ -12,6 +12,7 @@ use super::key::{self, KeySource};
 use super::placement;
 use super::reader::Section;
 use super::scalar::{boolean, duration, keyword, or_off, positive_duration, whole};
+use super::stateful::{self, Relay, Replicate};
 use super::steering::{self, BoundedLoad, Eject, StickyCookie};
 use super::upstreams::{self, Discovered, UpstreamConfig};
 use crate::ring::Scheme;
@@ -33,6 +34,8 @@ pub(super) const FIELDS: &[&str] = &[
     "bounded_load",
     "slow_start",
     "sticky_cookie",
+    "replicate",
+    "relay",
 ];
 pub(super) const TIMEOUT_FIELDS: &[&str] = &["connect", "response", "idle", "tunnel"];
 pub(crate) const DEFAULT_POOL: &str = "default";
@@ -58,6 +61,8 @@ pub(crate) struct PoolConfig {
     pub bounded_load: Option<BoundedLoad>,
     pub slow_start: Duration,
     pub sticky_cookie: Option<StickyCookie>,
+    pub replicate: Option<Replicate>,
+    pub relay: Option<Relay>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -125,6 +130,8 @@ impl Default for PoolConfig {
             bounded_load: None,
             slow_start: Duration::ZERO,
             sticky_cookie: None,
+            replicate: None,
+            relay: None,
         }
     }
 }
@@ -181,6 +188,13 @@ impl PoolConfig {
             steering::COOKIE_FIELDS,
             steering::read_cookie,
         );
+        section.set_feature(
+            "replicate",
+            &mut self.replicate,
+            stateful::REPLICATE_FIELDS,
+            stateful::read_replicate,
+        );
+        section.set_feature("relay", &mut self.relay, stateful::RELAY_FIELDS, stateful::read_relay);
     }
 
     /// Makes a pool of these settings and the upstreams in `section`.
@@ -199,6 +213,7 @@ impl PoolConfig {
         } else if let Some(field) = section.get("tls").filter(|_| section.get("pools").is_none()) {
             field.warn("has no effect, because no upstream's address starts with https://");
         }
+        stateful::check_combinations(&self, section);
         if let (Some(check), HostRule::Literal(host)) = (&mut self.health, &self.host) {
             check.host.get_or_insert_with(|| host.clone());
         }

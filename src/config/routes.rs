@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use percent_encoding::percent_decode;
 
 use super::address::Host;
-use super::error::suggest;
+use super::error::{quoted, suggest};
 use super::pool::DEFAULT_POOL;
 use super::reader::Field;
 
@@ -125,4 +125,17 @@ pub(super) fn read(field: Option<&Field<'_>>, pools: &[&str]) -> Routes {
     };
     let rules = field.map(Field::list).unwrap_or_default().iter().filter_map(rule).collect();
     Routes { rules, fallback: place(DEFAULT_POOL) }
+}
+
+/// The place of the pool that an operator means: the one named, else the only one, else `default`.
+pub(crate) fn choose_pool(pools: &[&str], wanted: Option<&str>) -> Result<usize, String> {
+    let place = |name| pools.iter().position(|pool| *pool == name);
+    match wanted {
+        Some(name) => place(name)
+            .ok_or_else(|| format!("{} is not a pool; {}", quoted(name), suggest(name, pools))),
+        None if pools.len() == 1 => Ok(0),
+        None => {
+            place(DEFAULT_POOL).ok_or_else(|| format!("say which pool; {}", suggest("", pools)))
+        }
+    }
 }

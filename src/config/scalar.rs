@@ -104,3 +104,24 @@ pub(super) fn status_range(text: &str) -> Result<RangeInclusive<u16>, String> {
         .filter(|range| !range.is_empty())
         .ok_or_else(|| "should be a status from 200 to 599, or a range such as 200-399".into())
 }
+
+/// Bytes. `k` and `KiB` are 1,024 and `kB` is 1,000, and likewise for larger units.
+pub(super) fn size(range: RangeInclusive<u64>) -> impl FnOnce(&str) -> Result<u64, String> {
+    move |text| {
+        let digits = text.trim_end_matches(|c: char| c.is_ascii_alphabetic());
+        let unit = text[digits.len()..].to_ascii_lowercase();
+        let power = unit.chars().next().and_then(|letter| "kmgt".find(letter));
+        let scale = match (power, unit.get(1..)) {
+            (Some(power), Some("" | "i" | "ib")) => Some(1024f64.powi(power as i32 + 1)),
+            (Some(power), Some("b")) => Some(1000f64.powi(power as i32 + 1)),
+            _ => matches!(unit.as_str(), "" | "b").then_some(1.0),
+        };
+        match number(digits.trim_end()).ok().filter(|number| *number >= 0.0).zip(scale) {
+            Some((number, scale)) if range.contains(&((number * scale) as u64)) => {
+                Ok((number * scale) as u64)
+            }
+            Some(_) => Err(format!("should be from {} to {} bytes", range.start(), range.end())),
+            None => Err("should be a size, such as 4096, 64KiB or 10MiB".into()),
+        }
+    }
+}

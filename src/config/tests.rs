@@ -97,6 +97,30 @@ fn mistakes_name_the_place_and_the_remedy() {
         ("upstreams: [{address: a:1, name: \"a\\nb\"}]", "no control characters"),
         ("upstreams: []", "at least one upstream"),
         ("key: path", "there are no upstreams"),
+        (
+            "upstreams: [a:1]\nrelay: on\nsticky_cookie: on",
+            "config:3: sticky_cookie: `sticky_cookie` cannot be used with",
+        ),
+        (
+            "upstreams: [a:1]\nrelay: on\nbounded_load: on",
+            "a read may spill only to an upstream that has a copy",
+        ),
+        ("replicate: {copies: 2, min_copies: 3}", "cannot be more than `copies`"),
+        ("replicate: {methods: [get]}", "a method that writes"),
+        (
+            "routes: [{prefix: /, pool: defualt}]",
+            "routes[0].pool: \"defualt\" is not a pool; did you mean `default`?",
+        ),
+        ("ring: {scheme: nginx, vnodes: 100}", "ring.vnodes: the nginx scheme has no such setting"),
+        ("ring: {min_size: 100}", "the ringway scheme has no such setting"),
+        ("ring: {scheme: nginx}\nupstreams: [{address: a:1, weight: 0.5}]", "only whole weights"),
+        ("ring: {scheme: caddy}\nupstreams: [{address: a:1, weight: 2}]", "no weights but 0 and 1"),
+        (
+            "ring: {scheme: haproxy}\nupstreams: [{address: a:1, id: 1}, {address: b:1, id: 1}]",
+            "id 1 is used twice",
+        ),
+        ("ring: {scheme: haproxy}\nupstreams: [{dns: a:1}]", "which DNS cannot give"),
+        ("upstreams: [{address: a:1, id: 1}]", "has no meaning outside"),
         ("# nothing", "the file is empty"),
     ] {
         assert_refused(yaml, expected);

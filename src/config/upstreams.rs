@@ -6,11 +6,11 @@ use std::sync::Arc;
 
 use super::address::{Address, Host};
 use super::error::quoted;
-use super::reader::{Field, Section};
-use super::scalar::{boolean, number};
+use super::reader::Field;
+use super::scalar::{boolean, number, whole};
 use crate::ring::{Node, RingError, Scheme};
 
-pub(super) const FIELDS: &[&str] = &["name", "address", "dns", "srv", "weight", "drain"];
+pub(super) const FIELDS: &[&str] = &["name", "address", "dns", "srv", "weight", "drain", "id"];
 /// What the default ring's limit on points allows, less a margin.
 const MAX_UPSTREAMS: usize = 50_000;
 const MAX_NAME_BYTES: usize = 300;
@@ -21,17 +21,18 @@ pub(crate) struct UpstreamConfig {
     pub address: Address,
     pub weight: f64,
     pub drain: bool,
+    id: Option<u32>,
 }
 
 impl UpstreamConfig {
     /// Its place on the ring while it is healthy.
     pub fn node(&self) -> Node {
-        Node::new(self.name.clone(), if self.drain { 0.0 } else { self.weight })
+        self.full_node().with_weight(if self.drain { 0.0 } else { self.weight })
     }
 
     /// Its place if it were not draining, which is the most that it can need.
-    pub(super) fn full_node(&self) -> Node {
-        Node::new(self.name.clone(), self.weight)
+    pub fn full_node(&self) -> Node {
+        self.id.into_iter().fold(Node::new(self.name.clone(), self.weight), Node::with_id)
     }
 }
 
@@ -51,7 +52,13 @@ pub(crate) enum Discover {
 
 impl Discovered {
     pub fn upstream(&self, name: &str, address: Address) -> UpstreamConfig {
-        UpstreamConfig { name: name.into(), address, weight: self.weight, drain: self.drain }
+        UpstreamConfig {
+            name: name.into(),
+            address,
+            weight: self.weight,
+            drain: self.drain,
+            id: None,
+        }
     }
 }
 
@@ -124,16 +131,22 @@ pub(super) fn read(field: &Field<'_>, scheme: Scheme) -> (Vec<UpstreamConfig>, V
     }
     let nodes: Vec<Node> = upstreams.iter().map(UpstreamConfig::full_node).collect();
     field.check(scheme.point_counts(&nodes));
+    if scheme == Scheme::Haproxy && upstreams.iter().any(|upstream| upstream.id.is_none()) {
+        field.warn(
+            "under the haproxy scheme an upstream with no `id` is placed by its line, so removing \
+             a line moves the keys of those after it; give each an `id`, counting from 1",
+        );
+    }
     (upstreams, discovered)
 }
 
 fn read_one(item: &Field<'_>, scheme: Scheme) -> Option<Entry> {
-    let listed = |name: Option<Arc<str>>, address: Address, weight, drain| {
+    let listed = |name: Option<Arc<str>>, address: Address, weight, drain, id| {
         let name = name.unwrap_or_else(|| address.authority.as_str().into());
-        Entry::Listed(UpstreamConfig { name, address, weight, drain })
+        Entry::Listed(UpstreamConfig { name, address, weight, drain, id })
     };
     if !item.is_map() {
-        return Some(listed(None, item.parse(Address::parse)?, 1.0, false));
+        return Some(listed(None, item.parse(Address::parse)?, 1.0, false, None));
     }
     let section = item.section(FIELDS);
     let weight = section.parse("weight", |text| weight(text, scheme)).unwrap_or(1.0);
@@ -141,21 +154,24 @@ fn read_one(item: &Field<'_>, scheme: Scheme) -> Option<Entry> {
     let discover = match ["address", "dns", "srv"].map(|name| section.get(name)) {
         [Some(address), None, None] => {
             let name = section.parse("name", name);
-            return Some(listed(name, address.parse(Address::parse)?, weight, drain));
+            let id = section.parse("id", |text| match scheme {
+                Scheme::Haproxy => whole(1..=i32::MAX as u32)(text),
+                _ => Err("has no meaning outside `ring: {scheme: haproxy}`; remove it".into()),
+            });
+            return Some(listed(name, address.parse(Address::parse)?, weight, drain, id));
         }
         [None, Some(dns), None] => dns.parse(Discover::dns),
         [None, None, Some(srv)] => srv.parse(Discover::srv),
         [None, None, None] => item.fail("`address` is missing; or give `dns` or `srv`"),
         _ => item.fail("give only one of `address`, `dns` and `srv`"),
     }?;
-    refuse_identity(&section);
-    Some(Entry::Discovered(Discovered { discover, weight, drain }))
-}
-
-fn refuse_identity(section: &Section<'_>) {
-    if let Some(field) = section.get("name") {
-        field.error("discovered upstreams are named by their records; remove this");
+    for field in ["name", "id"].into_iter().filter_map(|name| section.get(name)) {
+        field.error("discovered upstreams are known by their records; remove this");
     }
+    if scheme == Scheme::Haproxy {
+        item.error("the haproxy scheme places upstreams by `id`, which DNS cannot give; list them");
+    }
+    Some(Entry::Discovered(Discovered { discover, weight, drain }))
 }
 
 /// Names end up in headers, logs, labels and tab-separated output.

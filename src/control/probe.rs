@@ -1,15 +1,14 @@
 //! Health probes.
 
 use std::cell::Cell;
-use std::future::poll_fn;
-use std::pin::Pin;
+
 use std::rc::Rc;
 use std::sync::Arc;
 
 use http::header::{CONNECTION, HOST, USER_AGENT};
 use http::uri::PathAndQuery;
 use http::{HeaderValue, Request, StatusCode};
-use hyper::body::Body;
+
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep_until, timeout};
 
@@ -21,8 +20,6 @@ use crate::upstream::{Attempt, Cause, Delivery, Endpoint, Failure, Links, Payloa
 
 /// Bounds the descriptors that probes hold when a large pool stops answering.
 const CONCURRENT: usize = 256;
-/// A probe reads this much of a body, so that the upstream does not see a client that left.
-const BODY_BYTES: usize = 64 << 10;
 
 /// Tells one run of probes from the next, so that a result for an old address is ignored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -100,16 +97,8 @@ async fn probe(endpoint: &Arc<Endpoint>, check: &HealthCheck) -> Result<(), Prob
     let late = |_| Failure::new(Cause::Timeout, Delivery::Sent);
     let response = timeout(check.timeout, get(endpoint, path, check)).await.map_err(late)??;
     let (head, mut body) = response.into_parts();
-    let read_body = async {
-        let mut read = 0;
-        while let Some(Ok(frame)) = poll_fn(|cx| Pin::new(&mut body).poll_frame(cx)).await {
-            read += frame.data_ref().map_or(0, bytes::Bytes::len);
-            if read > BODY_BYTES {
-                break;
-            }
-        }
-    };
-    let _ = tokio::time::timeout_at(deadline, read_body).await;
+    // Otherwise the upstream would see a client that left.
+    let _ = tokio::time::timeout_at(deadline, body.skim()).await;
     if check.status.contains(head.status) { Ok(()) } else { Err(ProbeFailure::Status(head.status)) }
 }
 

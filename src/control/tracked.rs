@@ -139,7 +139,7 @@ impl Tracked {
         Member {
             upstream: self.upstream.clone(),
             endpoint: self.endpoint.clone(),
-            weight: self.config.weight,
+            node: self.config.full_node(),
             drain: self.config.drain,
             standing: self.standing(),
             warm_up: self.warm_up,

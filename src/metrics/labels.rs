@@ -35,5 +35,10 @@ label! {
 
 label! {
     /// Why a request was not served by its key's owner.
-    Reroute { Retry = "retry", Overload = "overload", Warming = "warming" }
+    Reroute { Retry = "retry", Overload = "overload", Warming = "warming", Relay = "relay" }
+}
+
+label! {
+    /// What became of a write sent to an upstream other than its owner.
+    CopyResult { Success = "success", Failure = "failure" }
 }

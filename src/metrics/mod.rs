@@ -8,7 +8,7 @@ mod traffic;
 use std::sync::atomic::AtomicUsize;
 
 pub(crate) use self::counter::{Counter, PerWorker, WorkerId};
-pub(crate) use self::labels::{ChangeCause, FailureReason, Label, Reroute};
+pub(crate) use self::labels::{ChangeCause, CopyResult, FailureReason, Label, Reroute};
 pub(crate) use self::traffic::{BUCKET_BOUNDS, Traffic, TrafficTotals};
 
 /// One worker's counts for one pool.
@@ -16,6 +16,8 @@ pub(crate) use self::traffic::{BUCKET_BOUNDS, Traffic, TrafficTotals};
 pub(crate) struct PoolCounts {
     pub requests: Counter,
     pub keyless: Counter,
+    pub copies: [Counter; CopyResult::ALL.len()],
+    pub shortfalls: Counter,
     pub rerouted: [Counter; Reroute::ALL.len()],
     /// Answers for which no upstream was reached.
     pub unserved: Traffic,

@@ -5,7 +5,7 @@ use tokio::time::Instant;
 use super::warm_up::Handover;
 use super::{Claim, Member, PoolView, Standing};
 use crate::metrics::Reroute;
-use crate::ring::{KeyHash, Walk};
+use crate::ring::{KeyHash, Ring, Walk};
 
 pub(crate) struct Choice<'a> {
     pub place: usize,
@@ -18,6 +18,9 @@ pub(crate) struct Choices<'a> {
     pool: &'a PoolView,
     /// A request with no key gets a random one, if it comes to need an order.
     key: Option<KeyHash>,
+    has_key: bool,
+    /// Bounded load may send the request this far down the order, the owner included.
+    spill: usize,
     /// Where a sticky cookie points.
     pinned: Option<usize>,
     now: Instant,
@@ -35,7 +38,45 @@ impl<'a> Choices<'a> {
         pinned: Option<usize>,
         now: Instant,
     ) -> Self {
-        Self { pool, key, pinned, now, latest: None, earlier: Vec::new(), reroute: None }
+        Self {
+            pool,
+            has_key: key.is_some(),
+            key,
+            spill: usize::MAX,
+            pinned,
+            now,
+            latest: None,
+            earlier: Vec::new(),
+            reroute: None,
+        }
+    }
+
+    pub fn spilling_within(self, spill: usize) -> Self {
+        Self { spill, ..self }
+    }
+
+    pub fn has_key(&self) -> bool {
+        self.has_key
+    }
+
+    pub fn is_owner(&self, place: usize) -> bool {
+        self.key.as_ref().and_then(|key| self.pool.ring.owner_index(key)) == Some(place)
+    }
+
+    /// The members not yet chosen, in the key's order.
+    pub fn copy_order(&self) -> impl Iterator<Item = usize> {
+        self.untried_in(&self.pool.ring)
+    }
+
+    /// The same with draining members at their places, since they may still hold the key's data.
+    pub fn relay_order(&self) -> impl Iterator<Item = usize> {
+        let ring = self.pool.wide_ring.as_ref().unwrap_or(&self.pool.ring);
+        self.untried_in(ring).filter(|&place| self.pool.members[place].standing == Standing::Up)
+    }
+
+    fn untried_in(&self, ring: &'a Ring) -> impl Iterator<Item = usize> {
+        let order = self.key.iter().flat_map(|key| Walk::new(ring, key.clone()));
+        order.filter(|&place| self.is_untried(place))
     }
 
     /// `None` if no further upstream is eligible.
@@ -59,7 +100,7 @@ impl<'a> Choices<'a> {
     }
 
     fn claim(&self, place: usize) -> (usize, Claim) {
-        (place, Claim::new(&self.pool.members[place].upstream, self.pool.config.bounded_load))
+        (place, self.pool.claim(place))
     }
 
     fn claim_within_cap(&self, place: usize) -> Option<(usize, Claim)> {
@@ -74,7 +115,7 @@ impl<'a> Choices<'a> {
 
     #[inline(never)]
     fn walk(&mut self) -> Option<(usize, Claim)> {
-        let (pool, has_key) = (self.pool, self.key.is_some());
+        let (pool, has_key) = (self.pool, self.has_key);
         if !has_key
             && self.latest.is_none()
             && !pool.is_warming(self.now)
@@ -89,7 +130,11 @@ impl<'a> Choices<'a> {
 
         // What to settle for if every upstream is passed over.
         let (mut first_full, mut first_cold, mut reroute) = (None, None, None);
-        for place in Walk::new(&pool.ring, key.clone()).filter(|&place| self.is_untried(place)) {
+        let order = Walk::new(&pool.ring, key).enumerate();
+        for (depth, place) in order.filter(|&(_, place)| self.is_untried(place)) {
+            if first_full.is_some() && depth >= self.spill {
+                break;
+            }
             let member = &pool.members[place];
             if handover.as_mut().is_some_and(|handover| !handover.has_reached(member.warm_up)) {
                 first_cold = first_cold.or(Some(place));
@@ -104,15 +149,15 @@ impl<'a> Choices<'a> {
             reroute = Some(Reroute::Overload);
         }
         self.reroute = first_full.and(first_cold).map(|_| Reroute::Warming).filter(|_| has_key);
-        first_full.or(first_cold).or_else(|| self.ejected(key)).map(|place| self.claim(place))
+        first_full.or(first_cold).or_else(|| self.ejected()).map(|place| self.claim(place))
     }
 
     /// The last resort. In a rolling restart, those ejected first are up again by the time that
     /// the last on the ring goes down.
-    fn ejected(&self, key: KeyHash) -> Option<usize> {
-        Walk::new(self.pool.wide_ring.as_ref()?, key).find(|&place| {
+    fn ejected(&self) -> Option<usize> {
+        self.untried_in(self.pool.wide_ring.as_ref()?).find(|&place| {
             let member = &self.pool.members[place];
-            member.standing == Standing::Ejected && !member.drain && self.is_untried(place)
+            member.standing == Standing::Ejected && !member.drain
         })
     }
 
@@ -120,7 +165,7 @@ impl<'a> Choices<'a> {
     fn less_busy_of_two(&self) -> Option<usize> {
         let load = |place: usize| {
             let member = &self.pool.members[place];
-            member.upstream.in_flight() as f64 / member.weight
+            member.upstream.in_flight() as f64 / member.weight()
         };
         let (first, second) = (self.pool.draw()?, self.pool.draw()?);
         Some(if load(second) < load(first) { second } else { first })

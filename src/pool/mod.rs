@@ -6,6 +6,7 @@ mod history;
 mod live;
 mod pins;
 mod state;
+mod turns;
 mod upstream;
 mod view;
 mod warm_up;

@@ -8,6 +8,7 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::budget::Budget;
+use super::turns::Turns;
 use crate::metrics::{PerWorker, PoolCounts};
 use crate::rt::{Throttle, lock};
 
@@ -16,6 +17,8 @@ pub(crate) struct PoolState {
     pub name: Arc<str>,
     pub counts: PerWorker<PoolCounts>,
     pub log: Throttle,
+    pub shortfall_log: Throttle,
+    pub turns: Turns,
     /// Counted only under bounded load.
     pub(super) in_flight: AtomicUsize,
     budget: Mutex<Budget>,
@@ -29,6 +32,8 @@ impl PoolState {
             name,
             counts: PerWorker::new(workers),
             log: Throttle::default(),
+            shortfall_log: Throttle::default(),
+            turns: Turns::default(),
             in_flight: AtomicUsize::new(0),
             budget: Mutex::new(Budget::new(Instant::now())),
             eject_after: AtomicU32::new(u32::MAX),

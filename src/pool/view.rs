@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use super::{History, Pins, PoolState, RingChange, Upstream, WarmUp};
+use super::{Claim, History, Pins, PoolState, RingChange, Upstream, WarmUp};
 use crate::config::PoolConfig;
 use crate::metrics::ChangeCause;
 use crate::ring::{Node, Ring, RingError, Scheme};
@@ -27,7 +27,8 @@ pub(crate) enum Standing {
 pub(crate) struct Member {
     pub upstream: Arc<Upstream>,
     pub endpoint: Arc<Endpoint>,
-    pub weight: f64,
+    /// With its configured weight.
+    pub node: Node,
     pub drain: bool,
     pub standing: Standing,
     /// Kept after it ends, as it still tells who joined when.
@@ -35,16 +36,19 @@ pub(crate) struct Member {
 }
 
 impl Member {
+    pub fn weight(&self) -> f64 {
+        self.node.weight()
+    }
     fn live_weight(&self) -> f64 {
-        if self.standing == Standing::Up && !self.drain { self.weight } else { 0.0 }
+        if self.standing == Standing::Up && !self.drain { self.weight() } else { 0.0 }
     }
 
     fn wide_weight(&self) -> f64 {
-        if matches!(self.standing, Standing::Up | Standing::Ejected) { self.weight } else { 0.0 }
+        if matches!(self.standing, Standing::Up | Standing::Ejected) { self.weight() } else { 0.0 }
     }
 
     pub fn takes_pinned(&self) -> bool {
-        self.standing == Standing::Up && (self.weight > 0.0 || self.drain)
+        self.standing == Standing::Up && (self.weight() > 0.0 || self.drain)
     }
 }
 
@@ -113,6 +117,12 @@ impl PoolView {
         (Arc::new(view), change)
     }
 
+    /// Counts a request as in flight on a member, whatever its load.
+    #[inline]
+    pub fn claim(&self, place: usize) -> Claim {
+        Claim::new(&self.members[place].upstream, self.config.bounded_load)
+    }
+
     pub fn fingerprint(&self) -> String {
         format!("{:016x}", self.ring.fingerprint())
     }
@@ -128,7 +138,7 @@ impl PoolView {
 
     /// By weight, so that a cap does not depend on the luck of the ring.
     pub(super) fn fair_share(&self, member: &Member) -> f64 {
-        member.weight / self.total_weight()
+        member.weight() / self.total_weight()
     }
 
     /// A member on the ring, at random in proportion to weight.
@@ -139,10 +149,11 @@ impl PoolView {
     }
 }
 
-/// True if a request's retries could run past the end of the ring.
+/// True if retries could run past the end of the ring, or a relay could ask a draining member.
 fn needs_wide_ring(config: &PoolConfig, members: &[Member]) -> bool {
     let on_ring = members.iter().filter(|member| member.live_weight() > 0.0).count();
-    on_ring <= config.retries && members.iter().any(|member| member.standing == Standing::Ejected)
+    (on_ring <= config.retries && members.iter().any(|member| member.standing == Standing::Ejected))
+        || (config.relay.is_some() && members.iter().any(|member| member.drain))
 }
 
 /// A ring with a node for every member. One of `built` is used again if it fits.
@@ -152,7 +163,7 @@ fn ring_of(
     scheme: Scheme,
     built: &[&Arc<Ring>],
 ) -> Result<Arc<Ring>, RingError> {
-    let node = |member: &Member| Node::new(member.upstream.name.clone(), weight(member));
+    let node = |member: &Member| member.node.with_weight(weight(member));
     let nodes: Vec<Node> = members.iter().map(node).collect();
     match built.iter().find(|ring| ring.scheme() == scheme && ring.nodes() == nodes) {
         Some(&ring) => Ok(ring.clone()),

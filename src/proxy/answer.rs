@@ -20,6 +20,16 @@ pub(crate) struct Answer {
     content: Content,
     /// `None` once it has passed to whatever outlives the answer.
     record: Option<Record>,
+    /// An HTTP/2 upload that this answer refuses.
+    refused: Option<Upload>,
+}
+
+impl Drop for Answer {
+    fn drop(&mut self) {
+        if let Some(upload) = self.refused.take() {
+            tokio::task::spawn_local(upload.discard());
+        }
+    }
 }
 
 enum Content {
@@ -50,7 +60,9 @@ pub(super) fn compose(
             record.peer.ending.set(Ending::Linger);
         }
     }
-    let mut answer = Answer { content, record: Some(record) };
+    let refuses = record.version == Version::HTTP_2 && !record.status.is_success();
+    let refused = payload.unfinished().filter(|_| refuses).cloned();
+    let mut answer = Answer { content, record: Some(record), refused };
     if answer.is_end_stream() {
         answer.complete();
     }

@@ -5,9 +5,9 @@ use http::header::HOST;
 use http::request::Parts;
 use tokio::time::Instant;
 
-use super::{Record, Refusal};
+use super::Refusal;
 use crate::config::{HostRule, Protocol};
-use crate::pool::{Choice, Choices, Member, PoolView};
+use crate::pool::{Choice, Choices, Claim, Member, PoolView};
 use crate::upstream::{Attempt, Delivery, Failure, Links, Payload, Reply, Reuse};
 
 /// An HTTP/2 upstream that renews its connections often can turn one request away several times.
@@ -20,7 +20,7 @@ pub(super) struct Served {
 }
 
 pub(super) struct Attempts<'a> {
-    pool: &'a PoolView,
+    pub pool: &'a PoolView,
     head: &'a mut Parts,
     payload: &'a Payload,
     links: &'a Links,
@@ -39,24 +39,25 @@ impl<'a> Attempts<'a> {
         if let Payload::Streamed(upload) = payload
             && (head.method.is_idempotent() || pool.config.protocol == Protocol::Http2)
         {
-            upload.keep_for_replay();
+            upload.keep_for_replay(pool.config.protocol);
         }
         let host_is_upstream =
             pool.config.host == HostRule::Upstream || !head.headers.contains_key(HOST);
         Self { pool, head, payload, links, host_is_upstream }
     }
 
-    /// Tries upstreams in turn until one answers.
+    /// Tries upstreams in turn until one answers. `held` is the claim on whichever has the request.
     pub async fn run(
         &mut self,
         choices: &mut Choices<'a>,
-        record: &mut Record,
+        held: &mut Option<Claim>,
+        mut now: Instant,
     ) -> Result<Served, Refusal> {
-        let (mut choice, mut now) = (choices.next().ok_or(Refusal::NoUpstream)?, record.started);
+        let mut choice = choices.next().ok_or(Refusal::NoUpstream)?;
         let mut retries = self.pool.config.retries;
         loop {
             let Choice { place, member, claim } = choice;
-            record.claim = Some(claim);
+            *held = Some(claim);
             let failure = match self.send(member, now).await {
                 Ok(response) => return Ok(Served { place, response }),
                 Err(failure) => failure,
@@ -70,11 +71,24 @@ impl<'a> Attempts<'a> {
             match next.filter(|_| !was_sent || self.pool.state.spend_retry()) {
                 Some(next) => (choice, now, retries) = (next, Instant::now(), retries - 1),
                 None => {
-                    record.claim.take_if(|_| !was_sent);
+                    held.take_if(|_| !was_sent);
                     return Err(failure.into());
                 }
             }
         }
+    }
+
+    /// One attempt at a given member, whose failure is counted and goes no further.
+    pub async fn send_aside(&mut self, place: usize) -> Option<(Served, Claim)> {
+        let (member, claim) = (&self.pool.members[place], self.pool.claim(place));
+        let sent = self.send(member, Instant::now()).await;
+        let response = sent.inspect_err(|failure| member.upstream.failed(failure)).ok()?;
+        member.upstream.succeeded();
+        Some((Served { place, response }, claim))
+    }
+
+    pub fn can_replay(&self) -> bool {
+        self.payload.can_replay()
     }
 
     pub fn head(&self) -> &Parts {

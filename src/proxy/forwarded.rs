@@ -60,6 +60,7 @@ pub(super) fn is_reserved(name: &HeaderName) -> bool {
     match name.as_str().as_bytes() {
         [b'x', b'-' | b'_', rest @ ..] => {
             matches!(rest.strip_prefix(b"forwarded"), Some([b'-' | b'_', ..]))
+                || matches!(rest, b"ringway-copy" | b"ringway_copy")
         }
         name => name == b"forwarded",
     }
@@ -67,7 +68,8 @@ pub(super) fn is_reserved(name: &HeaderName) -> bool {
 
 pub(super) fn remove_forged(headers: &mut HeaderMap, trust: Trust) {
     // A trusted proxy sets the usual spellings, and may have passed on a client's others.
-    let believed = |name: &str| trust == Trust::Trusted && !name.contains('_');
+    let believed =
+        |name: &str| trust == Trust::Trusted && name.contains("forwarded") && !name.contains('_');
     let forged = headers.keys().filter(|name| is_reserved(name) && !believed(name.as_str()));
     for name in forged.cloned().collect::<Vec<_>>() {
         headers.remove(name);

@@ -10,6 +10,8 @@ mod key;
 mod peer;
 mod record;
 mod refusal;
+mod relay;
+mod replicate;
 mod sticky;
 mod tunnel;
 mod worker;
@@ -91,14 +93,32 @@ async fn forward(
         record.kind = Kind::Upgrade { idle: pool.config.timeouts.tunnel };
     }
 
-    let mut attempts = Attempts::new(pool, head, payload, &peer.worker.links);
-    let mut choices = Choices::new(pool, key, pinned, record.started);
-    let Served { place, mut response } = attempts.run(&mut choices, record).await?;
-    if let Some(reroute) = choices.reroute {
+    let (served, reroute) = if replicate::applies(&pool.config, &head.method, key.is_some()) {
+        Box::pin(replicate::run(pool, head, payload, key, record)).await?
+    } else {
+        let spill = match &pool.config.replicate {
+            Some(replicate) if relay::is_read(&head.method) => replicate.copies,
+            Some(_) => 1,
+            None => usize::MAX,
+        };
+        let mut choices = Choices::new(pool, key, pinned, record.started).spilling_within(spill);
+        let mut attempts = Attempts::new(pool, head, payload, &peer.worker.links);
+        let mut served = attempts.run(&mut choices, &mut record.claim, record.started).await?;
+        let hops =
+            relay::hops(&pool.config, &attempts.head().method, &choices, served.response.status());
+        if hops > 0 {
+            served =
+                Box::pin(relay::run(served, hops, &mut attempts, &mut choices, &mut record.claim))
+                    .await;
+        }
+        (served, choices.reroute)
+    };
+    let Served { place, mut response } = served;
+    if let Some(reroute) = reroute {
         counts.rerouted[reroute as usize].add(1);
     }
     if let Some(sticky) = sticky {
-        sticky.answer(place, attempts.head(), response.headers_mut());
+        sticky.answer(place, head, response.headers_mut());
     }
     if pool.config.expose_upstream {
         response.headers_mut().insert(&UPSTREAM, pool.members[place].upstream.header.clone());

@@ -10,6 +10,7 @@ use tokio::time::Instant;
 
 use super::Peer;
 use super::refusal::CLIENT_LEFT;
+use super::worker::Busy;
 use crate::pool::{Claim, PoolState, PoolView};
 
 /// What a request needs beyond an ordinary answer.
@@ -23,6 +24,7 @@ pub(super) enum Kind {
 pub(super) struct Record {
     pub kind: Kind,
     counted: bool,
+    _busy: Busy,
     pub peer: Rc<Peer>,
     pub version: Version,
     pub started: Instant,
@@ -36,8 +38,8 @@ impl Record {
     pub fn open(peer: &Rc<Peer>, head: &Parts) -> Self {
         peer.begun.update(|count| count + 1);
         peer.open.update(|count| count + 1);
-        peer.worker.busy.update(|count| count + 1);
         Self {
+            _busy: Busy::new(&peer.worker),
             kind: Kind::Plain,
             counted: false,
             peer: peer.clone(),
@@ -72,6 +74,5 @@ impl Drop for Record {
     fn drop(&mut self) {
         self.count();
         self.peer.open.update(|count| count - 1);
-        self.peer.worker.busy.update(|count| count - 1);
     }
 }

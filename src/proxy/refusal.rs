@@ -21,6 +21,8 @@ pub(super) enum Refusal {
     LastHop,
     NoRoute,
     NoUpstream,
+    /// So many upstreams hold the write, which is fewer than `min_copies`.
+    TooFewCopies(usize),
     Failed(Cause),
 }
 
@@ -39,7 +41,9 @@ impl Refusal {
             Self::Unsupported(_) => (S::NOT_IMPLEMENTED, "http_request_denied"),
             Self::LastHop => (S::OK, "proxy_internal_response"),
             Self::NoRoute => (S::NOT_FOUND, "destination_not_found"),
-            Self::NoUpstream => (S::SERVICE_UNAVAILABLE, "destination_unavailable"),
+            Self::NoUpstream | Self::TooFewCopies(_) => {
+                (S::SERVICE_UNAVAILABLE, "destination_unavailable")
+            }
             Self::Failed(cause) => match cause {
                 Cause::Refused => (S::BAD_GATEWAY, "connection_refused"),
                 Cause::Unreachable => (S::BAD_GATEWAY, "destination_ip_unroutable"),
@@ -52,6 +56,7 @@ impl Refusal {
                 Cause::Shortage => (S::SERVICE_UNAVAILABLE, "proxy_internal_error"),
                 Cause::ClientLeft => (CLIENT_LEFT, "http_request_error"),
                 Cause::ClientBody => (S::BAD_REQUEST, "http_request_error"),
+                Cause::BodyTooLarge => (S::PAYLOAD_TOO_LARGE, "http_request_error"),
                 Cause::ClientStalled => (S::REQUEST_TIMEOUT, "http_request_error"),
             },
         }
@@ -62,6 +67,7 @@ impl Refusal {
             Self::BadRequest(why) | Self::Unsupported(why) => why,
             Self::LastHop => "Max-Forwards is 0, so the proxy answered",
             Self::NoRoute => "no route matches this host and path",
+            Self::TooFewCopies(_) => "the write was stored, but on fewer upstreams than min_copies",
             Self::NoUpstream => "no upstream is available",
             Self::Failed(cause) => cause.summary(),
         }
@@ -76,6 +82,9 @@ impl Refusal {
         *response.status_mut() = status;
         let headers = response.headers_mut();
         headers.insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
+        if let Self::TooFewCopies(copies) = self {
+            headers.insert(super::replicate::COPIES, copies.into());
+        }
         if let Ok(value) = format!("ringway; error={error}").try_into() {
             headers.insert(PROXY_STATUS, value);
         }

@@ -38,3 +38,19 @@ impl Worker {
         self.live.counts.of(self.id)
     }
 }
+
+/// Work that shutdown waits for, though no client may be waiting for it.
+pub(super) struct Busy(Rc<Worker>);
+
+impl Busy {
+    pub fn new(worker: &Rc<Worker>) -> Self {
+        worker.busy.update(|count| count + 1);
+        Self(worker.clone())
+    }
+}
+
+impl Drop for Busy {
+    fn drop(&mut self) {
+        self.0.busy.update(|count| count - 1);
+    }
+}

@@ -80,6 +80,15 @@ impl Circle {
         if point == self.len() { 0 } else { point }
     }
 
+    /// The earlier point wins a tie.
+    pub fn closest_either_way(&self, probe: u64) -> usize {
+        let ahead = self.successor(probe);
+        let behind = self.before(ahead);
+        let is_behind =
+            probe.wrapping_sub(self.positions[behind]) <= self.positions[ahead].wrapping_sub(probe);
+        if is_behind { behind } else { ahead }
+    }
+
     /// The owner of the point that most closely follows any probe. `None` if two probes may be
     /// equally close, which names must settle.
     #[inline]

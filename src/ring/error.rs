@@ -9,6 +9,9 @@ pub enum RingError {
     /// Two nodes have the same name.
     #[error("the name {0:?} is used twice")]
     DuplicateName(String),
+    /// Two nodes have the same [id](super::Node::with_id).
+    #[error("the id {0} is used twice")]
+    DuplicateId(u32),
     /// A node has a weight that the scheme cannot honour.
     #[error("{name:?} has weight {weight}, but {expected}")]
     #[non_exhaustive]

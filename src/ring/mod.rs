@@ -1,8 +1,8 @@
 //! Placement: which upstream a key goes to.
 //!
 //! Every key has a fixed *order* of nodes: its owner, then whoever would own it without the owner,
-//! and so on. The order depends on names, weights and the [`Scheme`] alone, and never changes
-//! between releases.
+//! and so on. Under the default [`Scheme`] it depends on names and weights alone. Under none does
+//! it change between releases.
 //!
 //! ```
 //! use ringway::ring::{Node, Ring};
@@ -24,6 +24,7 @@ mod error;
 mod movement;
 mod node;
 mod order;
+mod peers;
 mod scheme;
 mod shares;
 mod sieve;
@@ -36,11 +37,12 @@ use xxhash_rust::xxh3::Xxh3;
 
 use self::circle::Circle;
 pub use self::error::RingError;
-pub(crate) use self::movement::moved_fraction;
+pub(crate) use self::movement::{Flows, exact_fraction, moved_fraction};
 pub use self::node::Node;
 pub use self::order::Order;
 pub(crate) use self::order::Walk;
 pub use self::scheme::Scheme;
+use self::scheme::Search;
 pub(crate) use self::scheme::{KeyHash, MAX_POINTS, MAX_PROBES};
 
 /// An immutable, weighted consistent-hash ring. Lookups take no lock and allocate nothing.
@@ -52,9 +54,17 @@ pub struct Ring {
     ranks: Vec<u32>,
     /// How many nodes own any keys.
     placed: usize,
+    points: Vec<Points>,
     circle: Circle,
     shares: Vec<f64>,
     fingerprint: u64,
+}
+
+/// Stands for all of one node's points. The default is for none.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct Points {
+    count: u64,
+    first: u64,
 }
 
 impl Ring {
@@ -89,23 +99,37 @@ impl Ring {
         }
         by_name.retain(|&index| counts[index] > 0);
 
-        let mut points = Vec::with_capacity(counts.iter().sum());
+        let ids = if scheme == Scheme::Haproxy {
+            peers::haproxy_ids(&nodes)?
+        } else {
+            vec![0; nodes.len()]
+        };
+        let mut all = Vec::with_capacity(counts.iter().sum());
+        let mut points = vec![Points::default(); nodes.len()];
         let mut identity = Xxh3::new();
         identity.update(scheme.lookup_rule().as_bytes());
         for &index in &by_name {
-            let (node, first) = (&nodes[index], points.len());
-            scheme.place(node, counts[index], |position| points.push((position, ranks[index])));
-            // The first point and the count stand for all of a node's points.
-            for number in [node.name().len() as u64, counts[index] as u64, points[first].0] {
+            let (name, first) = (nodes[index].name(), all.len());
+            scheme.place(name, ids[index], counts[index], |position| {
+                all.push((position, ranks[index]))
+            });
+            points[index] = Points { count: counts[index] as u64, first: all[first].0 };
+            for number in [name.len() as u64, points[index].count, points[index].first] {
                 identity.update(&number.to_le_bytes());
             }
-            identity.update(node.name().as_bytes());
+            identity.update(name.as_bytes());
         }
 
-        let circle = Circle::new(points, &ranks, scheme.probes());
-        let shares = shares::clockwise(&circle, scheme.probes(), nodes.len());
+        let circle = Circle::new(all, &ranks, scheme.probes());
         let (placed, fingerprint) = (by_name.len(), identity.digest());
-        Ok(Self { scheme, nodes, ranks, placed, circle, shares, fingerprint })
+        let shares = match scheme.search() {
+            Search::Clockwise(probes) => shares::clockwise(&circle, probes, nodes.len()),
+            Search::EitherWay => shares::either_way(&circle, nodes.len()),
+            Search::Rendezvous => {
+                counts.iter().map(|&count| count as f64 / placed.max(1) as f64).collect()
+            }
+        };
+        Ok(Self { scheme, nodes, ranks, placed, points, circle, shares, fingerprint })
     }
 
     /// The node that `key` goes to, or `None` if no node has any weight.
@@ -151,7 +175,13 @@ impl Ring {
         if self.is_empty() {
             return None;
         }
-        let nearest = self.circle.nearest(key.probes(self.scheme.probes()));
+        let nearest = match self.scheme.search() {
+            Search::Clockwise(probes) => self.circle.nearest(key.probes(probes)),
+            Search::EitherWay => {
+                Some(self.circle.owner(self.circle.closest_either_way(key.identity())))
+            }
+            Search::Rendezvous => order::scores(self, key).min().map(|(_, _, node)| node),
+        };
         nearest.or_else(|| Walk::thorough(self, key).next())
     }
 }

@@ -5,7 +5,9 @@ use std::collections::BinaryHeap;
 use std::iter::FusedIterator;
 
 use rustc_hash::FxHashSet;
+use xxhash_rust::xxh64::xxh64;
 
+use super::scheme::Search;
 use super::{KeyHash, Node, Ring};
 
 /// A key's nodes, best first. Made by [`Ring::order`].
@@ -44,6 +46,8 @@ enum Stage {
     Start,
     GaveOwner,
     Merging(Box<Merge>),
+    /// Worst first.
+    Scored(Vec<Score>),
 }
 
 impl<'a> Walk<'a> {
@@ -53,7 +57,14 @@ impl<'a> Walk<'a> {
 
     /// A walk that does not use the owner shortcut.
     pub(super) fn thorough(ring: &'a Ring, key: &KeyHash) -> Self {
-        Self { ring, key: key.clone(), stage: Stage::Merging(Merge::new(ring, key)) }
+        let stage = if ring.scheme.search() == Search::Rendezvous {
+            let mut scores: Vec<Score> = scores(ring, key).collect();
+            scores.sort_unstable_by(|a, b| b.cmp(a));
+            Stage::Scored(scores)
+        } else {
+            Stage::Merging(Merge::new(ring, key))
+        };
+        Self { ring, key: key.clone(), stage }
     }
 }
 
@@ -72,8 +83,25 @@ impl Iterator for Walk<'_> {
                 self.nth(1)
             }
             Stage::Merging(merge) => merge.next(self.ring),
+            Stage::Scored(scores) => scores.pop().map(|(_, _, node)| node),
         }
     }
+}
+
+/// A node's hash, rank and place. The least is the best.
+type Score = (Reverse<u64>, u32, usize);
+
+/// For rendezvous hashing.
+pub(super) fn scores(ring: &Ring, key: &KeyHash) -> impl Iterator<Item = Score> {
+    let mut input = Vec::new();
+    ring.nodes.iter().enumerate().filter(|(_, node)| node.weight() > 0.0).map(
+        move |(index, node)| {
+            input.clear();
+            input.extend_from_slice(node.name().as_bytes());
+            input.extend_from_slice(&key.bytes);
+            (Reverse(xxh64(&input, 0)), ring.ranks[index], index)
+        },
+    )
 }
 
 /// Merges the points that each probe meets on its way round, nearest first.
@@ -87,31 +115,56 @@ struct Merge {
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
 struct Cursor {
     distance: u64,
+    heading: Heading,
     rank: u32,
     point: usize,
     probe: u64,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Heading {
+    Back,
+    Clockwise,
+}
+
 impl Cursor {
-    fn at(ring: &Ring, probe: u64, point: usize) -> Reverse<Self> {
-        let distance = ring.circle.position(point).wrapping_sub(probe);
-        Reverse(Self { distance, rank: ring.ranks[ring.circle.owner(point)], point, probe })
+    fn at(ring: &Ring, probe: u64, heading: Heading, point: usize) -> Reverse<Self> {
+        let ahead = ring.circle.position(point).wrapping_sub(probe);
+        let distance = if heading == Heading::Back { ahead.wrapping_neg() } else { ahead };
+        Reverse(Self {
+            distance,
+            heading,
+            rank: ring.ranks[ring.circle.owner(point)],
+            point,
+            probe,
+        })
     }
 }
 
 impl Merge {
     fn new(ring: &Ring, key: &KeyHash) -> Box<Self> {
-        let probes = key.probes(ring.scheme.probes());
-        let cursors = probes.map(|probe| Cursor::at(ring, probe, ring.circle.successor(probe)));
-        Box::new(Self { cursors: cursors.collect(), seen: FxHashSet::default() })
+        let mut cursors = BinaryHeap::new();
+        for probe in key.probes(ring.scheme.probes()) {
+            let point = ring.circle.successor(probe);
+            cursors.push(Cursor::at(ring, probe, Heading::Clockwise, point));
+            if ring.scheme.search() == Search::EitherWay {
+                cursors.push(Cursor::at(ring, probe, Heading::Back, ring.circle.before(point)));
+            }
+        }
+        Box::new(Self { cursors, seen: FxHashSet::default() })
     }
 
     fn next(&mut self, ring: &Ring) -> Option<usize> {
         // One cursor's full lap meets every node, so this ends before any cursor repeats itself.
         while self.seen.len() < ring.placed {
             let mut nearest = self.cursors.peek_mut()?;
-            let Cursor { point, probe, .. } = nearest.0;
-            *nearest = Cursor::at(ring, probe, ring.circle.after(point));
+            let Cursor { point, probe, heading, .. } = nearest.0;
+            let further = if heading == Heading::Back {
+                ring.circle.before(point)
+            } else {
+                ring.circle.after(point)
+            };
+            *nearest = Cursor::at(ring, probe, heading, further);
             let owner = ring.circle.owner(point);
             if self.seen.insert(owner) {
                 return Some(owner);

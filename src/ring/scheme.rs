@@ -3,15 +3,18 @@
 use std::io::Write;
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
+use xxhash_rust::xxh64::xxh64;
 
-use super::{Node, RingError};
+use super::{Node, RingError, peers};
 
-/// A point takes about 24 bytes, so this keeps a ring near 400 MB.
+/// A point takes about 30 bytes, so this keeps a ring near 500 MB.
 pub(crate) const MAX_POINTS: usize = 1 << 24;
 /// Lookup time grows in step with probes, and by here there is no balance left to gain.
 pub(crate) const MAX_PROBES: u32 = 1024;
 
 /// The rule by which a [`Ring`](super::Ring) places keys.
+///
+/// All but the first give the same owners as another program, and take only whole weights.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Scheme {
@@ -23,12 +26,39 @@ pub enum Scheme {
         /// Positions tried for each key, 1 to 1,024; 32 by default. 1 is the textbook ring.
         probes: u32,
     },
+    /// nginx's `hash KEY consistent`.
+    Nginx,
+    /// HAProxy's `hash-type consistent`. A node is placed by its [id](Node::with_id), not its name,
+    /// and so by list order unless it is given one. Weights go up to 256.
+    Haproxy,
+    /// Envoy's `RING_HASH` with xxHash. Each node's points depend on the whole list, so a change
+    /// also moves keys between nodes that stay.
+    Envoy {
+        /// Envoy's `minimum_ring_size`; 1,024 by default.
+        min_size: u32,
+        /// Envoy's `maximum_ring_size`; 8,388,608 by default.
+        max_size: u32,
+    },
+    /// Caddy's rendezvous hashing. Weights are 0 or 1, and a lookup hashes once for each node.
+    Caddy,
+    /// libketama and spymemcached. Unequal weights make each node's points depend on the rest.
+    Ketama,
 }
 
 impl Default for Scheme {
     fn default() -> Self {
-        Self::Ringway { vnodes: Self::DEFAULT_VNODES, probes: Self::DEFAULT_PROBES }
+        Self::Ringway { vnodes: 256, probes: 32 }
     }
+}
+
+/// How a key finds its node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Search {
+    /// The point that most closely follows any of so many probes.
+    Clockwise(u32),
+    EitherWay,
+    /// The highest hash of name and key. The points are not used.
+    Rendezvous,
 }
 
 /// A key reduced to what lookups need, so that a request is hashed once.
@@ -36,33 +66,52 @@ impl Default for Scheme {
 pub(crate) struct KeyHash {
     start: u64,
     stride: u64,
+    /// Empty but for rendezvous.
+    pub(super) bytes: Box<[u8]>,
 }
 
 impl KeyHash {
+    /// Equal for equal keys.
+    pub fn identity(&self) -> u64 {
+        self.start
+    }
+
     /// From 0 to 1, fixed for a key and unrelated to where it is placed.
     pub fn fraction(&self) -> f64 {
-        (xxh3_64(&self.start.to_le_bytes()) >> 11) as f64 / (1u64 << 53) as f64
+        (xxh3_64(&self.identity().to_le_bytes()) >> 11) as f64 / (1u64 << 53) as f64
     }
+
     pub(super) fn probes(&self, count: u32) -> impl Iterator<Item = u64> + Clone + use<> {
-        let Self { start, stride } = *self;
+        let Self { start, stride, .. } = *self;
         (0..u64::from(count)).map(move |i| start.wrapping_add(i.wrapping_mul(stride)))
     }
 }
 
 impl Scheme {
-    pub(crate) const DEFAULT_VNODES: u32 = 256;
-    pub(crate) const DEFAULT_PROBES: u32 = 32;
+    pub(crate) const ENVOY: Self = Self::Envoy { min_size: 1024, max_size: Self::ENVOY_MAX_SIZE };
+    pub(crate) const ENVOY_MAX_SIZE: u32 = 1 << 23;
 
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Ringway { .. } => "ringway",
+            Self::Nginx => "nginx",
+            Self::Haproxy => "haproxy",
+            Self::Envoy { .. } => "envoy",
+            Self::Caddy => "caddy",
+            Self::Ketama => "ketama",
+        }
+    }
+
+    pub(super) fn search(self) -> Search {
+        match self {
+            Self::Haproxy => Search::EitherWay,
+            Self::Caddy => Search::Rendezvous,
+            _ => Search::Clockwise(self.probes()),
         }
     }
 
     pub(super) fn probes(self) -> u32 {
-        match self {
-            Self::Ringway { probes, .. } => probes,
-        }
+        if let Self::Ringway { probes, .. } = self { probes } else { 1 }
     }
 
     /// Everything apart from the points that decides where a key goes.
@@ -70,17 +119,48 @@ impl Scheme {
         format!("{}/{}", self.name(), self.probes())
     }
 
+    #[inline]
     pub(crate) fn hash(self, key: &[u8]) -> KeyHash {
-        let hash = xxh3_128(key);
-        KeyHash { start: hash as u64, stride: (hash >> 64) as u64 | 1 }
+        let (start, stride) = match self {
+            Self::Ringway { .. } => {
+                let hash = xxh3_128(key);
+                (hash as u64, (hash >> 64) as u64 | 1)
+            }
+            _ => (self.single_hash(key), 0),
+        };
+        KeyHash {
+            start,
+            stride,
+            bytes: if self == Self::Caddy { key.into() } else { Box::default() },
+        }
+    }
+
+    #[inline(never)]
+    fn single_hash(self, key: &[u8]) -> u64 {
+        match self {
+            Self::Nginx => peers::widen(crc32fast::hash(key)),
+            Self::Haproxy => peers::haproxy_mix(peers::sdbm(key)),
+            Self::Ketama => peers::ketama_hashes(key)[0],
+            _ => xxh64(key, 0),
+        }
     }
 
     /// What would be right, if this scheme cannot honour `weight`.
-    pub(crate) fn check_weight(self, weight: f64) -> Result<(), &'static str> {
-        if weight.is_finite() && weight >= 0.0 {
-            Ok(())
-        } else {
-            Err("a weight is a number from 0 up, such as 1 or 0.5")
+    fn check_weight(self, weight: f64) -> Result<(), &'static str> {
+        match self {
+            _ if !(weight.is_finite() && weight >= 0.0) => {
+                Err("a weight is a number from 0 up, such as 1 or 0.5")
+            }
+            Self::Ringway { .. } => Ok(()),
+            Self::Caddy if weight != 0.0 && weight != 1.0 => {
+                Err("the caddy scheme has no weights but 0 and 1")
+            }
+            _ if weight.fract() != 0.0 => Err("this scheme takes only whole weights"),
+            Self::Haproxy if weight > 256.0 => Err("the haproxy scheme takes weights up to 256"),
+            _ if weight > 1e15 => {
+                Err("weights are relative, and this scheme takes them up to 10^15")
+            }
+            _ => Ok(()),
         }
     }
 
@@ -107,6 +187,14 @@ impl Scheme {
             Self::Ringway { vnodes, .. } => {
                 each(&|weight| (weight * f64::from(vnodes) + 0.5).floor().max(1.0))
             }
+            Self::Nginx => each(&|weight| 160.0 * weight),
+            Self::Haproxy => peers::haproxy_ids(nodes).map(|_| each(&|weight| 16.0 * weight))?,
+            Self::Envoy { min_size, max_size } if !(1..=max_size).contains(&min_size) => {
+                return Err(RingError::Setting("min_size must be from 1 to max_size"));
+            }
+            Self::Envoy { min_size, max_size } => peers::envoy_counts(nodes, min_size, max_size),
+            Self::Caddy => each(&|_| 1.0),
+            Self::Ketama => peers::ketama_counts(nodes),
         };
         let total: f64 = counts.iter().sum();
         if total > MAX_POINTS as f64 {
@@ -115,17 +203,27 @@ impl Scheme {
         Ok(counts.into_iter().map(|count| count as usize).collect())
     }
 
-    /// Emits the positions of a node's `count` points.
-    pub(super) fn place(self, node: &Node, count: usize, mut emit: impl FnMut(u64)) {
+    /// Emits the positions of a node's `count` points. Only HAProxy's depend on `id`.
+    pub(super) fn place(self, name: &str, id: u32, count: usize, mut emit: impl FnMut(u64)) {
         match self {
-            Self::Ringway { .. } => numbered(node, '#', count, |label| emit(xxh3_64(label))),
+            Self::Ringway { .. } => numbered(name, '#', count, |label| emit(xxh3_64(label))),
+            Self::Nginx => peers::nginx_points(name).take(count).for_each(emit),
+            Self::Haproxy => {
+                (0..count as u32).for_each(|j| emit(peers::haproxy_mix(id.wrapping_mul(4096) + j)))
+            }
+            Self::Envoy { .. } | Self::Caddy => {
+                numbered(name, '_', count, |label| emit(xxh64(label, 0)))
+            }
+            Self::Ketama => numbered(name, '-', count / 4, |label| {
+                peers::ketama_hashes(label).into_iter().for_each(&mut emit)
+            }),
         }
     }
 }
 
-/// Calls `each` with NAME, the separator and j in decimal, for j from 0.
-fn numbered(node: &Node, separator: char, count: usize, mut each: impl FnMut(&[u8])) {
-    let mut label = format!("{}{separator}", node.name()).into_bytes();
+/// Calls `each` with the name, the separator and j in decimal, for j from 0.
+fn numbered(name: &str, separator: char, count: usize, mut each: impl FnMut(&[u8])) {
+    let mut label = format!("{name}{separator}").into_bytes();
     let stem = label.len();
     for j in 0..count {
         label.truncate(stem);

@@ -36,3 +36,14 @@ pub(super) fn clockwise(circle: &Circle, probes: u32, nodes: usize) -> Vec<f64> 
     }
     shares
 }
+
+/// Shares where the nearest point in either direction wins: each gap is split down the middle.
+pub(super) fn either_way(circle: &Circle, nodes: usize) -> Vec<f64> {
+    let mut shares = vec![0.0; nodes];
+    for point in 0..circle.len() {
+        let half = gap(circle, point) as f64 / CIRCUMFERENCE / 2.0;
+        shares[circle.owner(point)] += half;
+        shares[circle.owner(circle.before(point))] += half;
+    }
+    shares
+}

@@ -113,6 +113,44 @@ fn moved_fraction_matches_what_keys_do() {
     }
 }
 
+const PEERS: [Scheme; 5] =
+    [Scheme::Nginx, Scheme::Haproxy, Scheme::ENVOY, Scheme::Caddy, Scheme::Ketama];
+
+#[test]
+fn every_peer_scheme_has_orders_shares_and_movement() {
+    for scheme in PEERS {
+        let ring = Ring::with_scheme(scheme, equal(6)).unwrap();
+        let mut nodes = equal(6);
+        nodes[2] = nodes[2].with_weight(0.0);
+        let (gone, without) =
+            (nodes[2].name().to_owned(), Ring::with_scheme(scheme, nodes).unwrap());
+        let (mut counts, mut moved) = ([0.0; 6], 0.0);
+        for key in keys(20_000) {
+            counts[ring.owner_index(&scheme.hash(key.as_bytes())).unwrap()] += 1.0 / 20_000.0;
+            moved += f64::from(ring.owner(&key) != without.owner(&key)) / 20_000.0;
+        }
+        assert!(
+            ring.shares().zip(counts).all(|((_, share), count)| (share - count).abs() < 0.012),
+            "{scheme:?}"
+        );
+        assert!((moved_fraction(&ring, &without) - moved).abs() < 0.012, "{scheme:?}");
+
+        for key in keys(200) {
+            let mut full = order(&ring, &key);
+            assert_eq!(full.iter().collect::<std::collections::HashSet<_>>().len(), 6);
+            full.retain(|name| *name != gone);
+            // Envoy deals the points out again.
+            assert!(scheme == Scheme::ENVOY || full == order(&without, &key), "{scheme:?}");
+        }
+        assert_eq!(Ring::with_scheme(scheme, [Node::new("a", 0.0)]).unwrap().owner("k"), None);
+    }
+}
+
+#[test]
+fn golden_fingerprint() {
+    assert_eq!(format!("{:016x}", Ring::new(abcd()).unwrap().fingerprint()), "f7a086658815b1a1");
+}
+
 fn pools() -> impl Strategy<Value = (Scheme, Vec<Node>)> {
     let nodes = prop::collection::btree_map("[a-z0-9.:]{1,12}", 0.05..4.0f64, 2..10)
         .prop_map(|map| map.into_iter().map(|(name, weight)| Node::new(name, weight)).collect());

@@ -24,6 +24,7 @@ pub(crate) enum Cause {
     /// The client's body was malformed.
     ClientBody,
     ClientStalled,
+    BodyTooLarge,
 }
 
 impl Cause {
@@ -41,7 +42,8 @@ impl Cause {
             | Self::Shortage
             | Self::ClientLeft
             | Self::ClientBody
-            | Self::ClientStalled => None,
+            | Self::ClientStalled
+            | Self::BodyTooLarge => None,
         }
     }
 
@@ -61,6 +63,7 @@ impl Cause {
             Self::ClientBody => "the request body was malformed",
             Self::ClientLeft => "the request body broke off",
             Self::ClientStalled => "the request body arrived too slowly",
+            Self::BodyTooLarge => "the request body is larger than max_body_bytes",
         }
     }
 }

@@ -9,6 +9,7 @@ mod http2;
 mod links;
 mod payload;
 mod reply;
+mod spool;
 mod upload;
 mod wire;
 
@@ -18,4 +19,5 @@ pub(crate) use self::http1::Switched;
 pub(crate) use self::links::{Attempt, Links, Reuse};
 pub(crate) use self::payload::Payload;
 pub(crate) use self::reply::Reply;
+pub(crate) use self::spool::Spool;
 pub(crate) use self::upload::{Upload, UploadWatch};

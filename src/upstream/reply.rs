@@ -16,6 +16,8 @@ use super::links::Link;
 use super::{Cause, Delivery, Failure, Payload, Upload};
 use crate::rt::{Alarm, Task};
 
+const SKIM_BYTES: usize = 64 << 10;
+
 type Polled = Poll<Option<Result<Frame<Bytes>, Failure>>>;
 
 pub(crate) struct Reply {
@@ -82,7 +84,7 @@ impl Source {
 
 impl Reply {
     pub(super) fn new(body: Incoming, lease: Lease, payload: &Payload, idle: Duration) -> Self {
-        let upload = payload.unfinished().cloned();
+        let upload = payload.unfinished().cloned().inspect(Upload::stop_keeping);
         let mut reply = Self { source: Source { body, idle, silent_since: None, upload }, lease };
         if reply.source.body.is_end_stream() {
             reply.give_back();
@@ -94,6 +96,16 @@ impl Reply {
         match std::mem::replace(&mut self.lease, Lease::Ended) {
             Lease::Inline(connection, link) => link.keep(connection),
             other => self.lease = other,
+        }
+    }
+
+    /// Reads and drops a short body, so that the connection ends cleanly or is used again.
+    pub async fn skim(&mut self) {
+        let mut read = 0;
+        while read <= SKIM_BYTES
+            && let Some(Ok(frame)) = poll_fn(|cx| Pin::new(&mut *self).poll_frame(cx)).await
+        {
+            read += frame.data_ref().map_or(0, Bytes::len);
         }
     }
 

@@ -1,6 +1,7 @@
 //! A client's request body on its way to an upstream.
 
 use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -10,13 +11,19 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::HeaderMap;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
-use tokio::time::{Instant, Sleep, sleep};
+use tokio::time::{Instant, Sleep, sleep, timeout};
 
 use super::gate::Gate;
+use super::spool::Playback;
 use super::{Cause, Delivery, Failure};
+use crate::config::Protocol;
 
 /// The most of a body that is kept in case it has to be sent again.
 const REPLAY_BYTES: usize = 64 << 10;
+/// The same towards HTTP/2, where a whole stream window can be sent before a GOAWAY is seen.
+const HTTP2_REPLAY_BYTES: usize = 1536 << 10;
+/// How long the rest of an unwanted HTTP/2 upload is read.
+const DISCARD_TIME: Duration = Duration::from_secs(1);
 
 type Polled = Poll<Option<Result<Frame<Bytes>, Failure>>>;
 
@@ -24,13 +31,37 @@ type Polled = Poll<Option<Result<Frame<Bytes>, Failure>>>;
 #[derive(Clone)]
 pub(crate) struct Upload(Rc<RefCell<State>>);
 
+enum Source {
+    Client(Incoming),
+    Spool(Playback),
+}
+
+impl Source {
+    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Polled {
+        match self {
+            Self::Client(body) => {
+                Pin::new(body).poll_frame(cx).map_err(|error| Failure::of_client_body(&error))
+            }
+            Self::Spool(playback) => playback.poll_frame(cx),
+        }
+    }
+
+    fn is_at_end(&self) -> bool {
+        match self {
+            Self::Client(body) => body.is_end_stream(),
+            Self::Spool(playback) => playback.is_at_end(),
+        }
+    }
+}
+
 struct State {
-    source: Incoming,
+    source: Source,
     source_ended: bool,
     length: Option<u64>,
     received: u64,
     /// All that has been received, while that is worth keeping and fits.
     kept: Option<Vec<u8>>,
+    keep_limit: usize,
     trailers: Option<HeaderMap>,
     /// The client is waiting to be told to send.
     awaits_continue: bool,
@@ -58,13 +89,23 @@ impl UploadWatch {
 }
 
 impl Upload {
-    pub fn new(source: Incoming, now: Instant) -> Self {
+    pub fn new(body: Incoming, now: Instant) -> Self {
+        Self::reading(body.size_hint().exact(), Source::Client(body), now)
+    }
+
+    pub(super) fn from_spool(playback: Playback) -> Self {
+        let length = playback.spool.trailers.is_none().then_some(playback.spool.length);
+        Self::reading(length, Source::Spool(playback), Instant::now())
+    }
+
+    fn reading(length: Option<u64>, source: Source, now: Instant) -> Self {
         Self(Rc::new(RefCell::new(State {
-            length: source.size_hint().exact(),
+            length,
             source,
             source_ended: false,
             received: 0,
             kept: None,
+            keep_limit: 0,
             trailers: None,
             awaits_continue: false,
             watch: UploadWatch::default(),
@@ -88,15 +129,35 @@ impl Upload {
     }
 
     /// Must come before the first attempt.
-    pub fn keep_for_replay(&self) {
+    pub fn keep_for_replay(&self, protocol: Protocol) {
         let mut state = self.0.borrow_mut();
-        state.kept = state.length.is_none_or(|length| length <= REPLAY_BYTES as u64).then(Vec::new);
+        state.keep_limit = match protocol {
+            _ if matches!(state.source, Source::Spool(_)) => 0,
+            Protocol::Http2 => HTTP2_REPLAY_BYTES,
+            Protocol::Http1 if state.length.is_some_and(|length| length > REPLAY_BYTES as u64) => 0,
+            Protocol::Http1 => REPLAY_BYTES,
+        };
+        state.kept = Some(Vec::new());
+    }
+
+    /// An answer has begun, so what comes from here on will not be sent again.
+    pub(super) fn stop_keeping(&self) {
+        self.0.borrow_mut().keep_limit = 0;
+    }
+
+    /// Reads on for a moment after an early answer. Resetting the stream at once is legal
+    /// (RFC 9113 §8.1), but makes some releases of curl lose the answer.
+    pub async fn discard(self) {
+        let next = || poll_fn(|cx| self.0.borrow_mut().source.poll_frame(cx));
+        let _ = timeout(DISCARD_TIME, async { while let Some(Ok(_)) = next().await {} }).await;
     }
 
     /// True if another attempt would send the body whole.
     pub(super) fn can_replay(&self) -> bool {
         let state = self.0.borrow();
-        state.failure.is_none() && (state.received == 0 || state.kept.is_some())
+        let is_whole =
+            state.received == 0 || state.kept.is_some() || matches!(state.source, Source::Spool(_));
+        state.failure.is_none() && is_whole
     }
 
     pub fn watch(&self) -> UploadWatch {
@@ -149,6 +210,11 @@ impl Upload {
         let mut state = self.0.borrow_mut();
         (state.last_moved, state.awaiting_client, state.reader_left) =
             (Instant::now(), false, false);
+        if let Source::Spool(playback) = &mut state.source {
+            playback.rewind();
+            (state.received, state.source_ended, state.trailers) = (0, false, None);
+            state.watch.0.set(false);
+        }
         let hold = hold.map(|(gate, wait)| (gate, Box::pin(sleep(wait))));
         UploadReader { upload: self.clone(), turn: state.turn, sent: 0, trailers_sent: false, hold }
     }
@@ -164,7 +230,7 @@ impl State {
     fn poll_source(&mut self, cx: &mut Context<'_>) -> Polled {
         // This first poll is what makes hyper send 100 Continue.
         self.awaits_continue = false;
-        let Poll::Ready(frame) = Pin::new(&mut self.source).poll_frame(cx) else {
+        let Poll::Ready(frame) = self.source.poll_frame(cx) else {
             self.awaiting_client = true;
             self.reader = Some(cx.waker().clone());
             return Poll::Pending;
@@ -172,19 +238,16 @@ impl State {
         (self.last_moved, self.awaiting_client) = (Instant::now(), false);
         let frame = match frame.transpose() {
             Ok(frame) => frame,
-            Err(error) => {
-                return self.fail(Failure::of_client_body(&error));
-            }
+            Err(failure) => return self.fail(failure),
         };
         if let Some(data) = frame.as_ref().and_then(Frame::data_ref) {
             self.received += data.len() as u64;
             // Copied, since a slice would pin the whole buffer that it was read into.
-            self.kept.take_if(|kept| kept.len() + data.len() > REPLAY_BYTES);
+            self.kept.take_if(|kept| kept.len() + data.len() > self.keep_limit);
             self.kept.iter_mut().for_each(|kept| kept.extend_from_slice(data));
         }
         self.trailers = frame.as_ref().and_then(Frame::trailers_ref).cloned();
-        self.source_ended =
-            frame.is_none() || self.trailers.is_some() || self.source.is_end_stream();
+        self.source_ended = frame.is_none() || self.trailers.is_some() || self.source.is_at_end();
         // HTTP/2 may mark the end in a later frame, which an HTTP/1 upstream never asks for.
         if self.source_ended || self.length == Some(self.received) {
             self.watch.0.set(true);

@@ -6,6 +6,7 @@ pub mod modern;
 mod origin;
 mod pki;
 mod proxy;
+mod store;
 mod wire;
 
 use std::sync::{Arc, Condvar, Mutex};
@@ -16,6 +17,7 @@ pub use self::load::Load;
 pub use self::origin::{Origin, listed};
 pub use self::pki::Pki;
 pub use self::proxy::{Ringway, command};
+pub use self::store::{Store, stores_listed};
 pub use self::wire::{Conn, Message};
 
 /// Far longer than anything should take, so that a busy machine fails no test.

@@ -1,0 +1,65 @@
+//! Asking further upstreams for what a key's owner does not have.
+
+use futures_util::FutureExt;
+use http::{Method, StatusCode};
+
+use super::attempts::{Attempts, Served};
+use crate::config::PoolConfig;
+use crate::metrics::Reroute;
+use crate::pool::{Choices, Claim};
+
+fn is_miss(pool: &PoolConfig, status: StatusCode) -> bool {
+    pool.relay
+        .as_ref()
+        .map_or(status == StatusCode::NOT_FOUND, |relay| relay.status.contains(status))
+}
+
+/// A failed precondition or range also shows that the resource is there.
+fn is_hit(pool: &PoolConfig, status: StatusCode) -> bool {
+    !is_miss(pool, status) && matches!(status.as_u16(), ..400 | 412 | 416)
+}
+
+pub(super) fn is_read(method: &Method) -> bool {
+    matches!(*method, Method::GET | Method::HEAD)
+}
+
+/// How many further upstreams to ask after this answer. Usually none.
+#[inline]
+pub(super) fn hops(
+    pool: &PoolConfig,
+    method: &Method,
+    choices: &Choices<'_>,
+    status: StatusCode,
+) -> usize {
+    // A read that spilled may have met an upstream that has no copy yet, and goes back to the owner.
+    let spilled = pool.replicate.is_some() && choices.reroute == Some(Reroute::Overload);
+    let hops = pool.relay.as_ref().map_or(0, |relay| relay.hops) + usize::from(spilled);
+    if hops > 0 && is_read(method) && choices.has_key() && is_miss(pool, status) { hops } else { 0 }
+}
+
+/// The first hit, else `miss`. `claim` follows the answer.
+pub(super) async fn run(
+    mut miss: Served,
+    hops: usize,
+    attempts: &mut Attempts<'_>,
+    choices: &mut Choices<'_>,
+    claim: &mut Option<Claim>,
+) -> Served {
+    let pool = attempts.pool;
+    for place in choices.relay_order().take(hops).collect::<Vec<_>>() {
+        if !attempts.can_replay() {
+            break;
+        }
+        let Some((mut served, held)) = attempts.send_aside(place).await else { continue };
+        if is_hit(&pool.config, served.response.status()) {
+            // A short body has already arrived, and reading it lets the connection be reused.
+            miss.response.body_mut().skim().now_or_never();
+            pool.members[miss.place].upstream.succeeded();
+            choices.reroute = (!choices.is_owner(place)).then_some(Reroute::Relay);
+            *claim = Some(held);
+            return served;
+        }
+        served.response.body_mut().skim().now_or_never();
+    }
+    miss
+}

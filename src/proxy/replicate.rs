@@ -1,0 +1,208 @@
+//! A write that goes to more than one upstream: to its copies, and a DELETE to a relay's reach.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use http::header::{
+    CONTENT_LENGTH, EXPECT, IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE,
+    IF_UNMODIFIED_SINCE, TRANSFER_ENCODING,
+};
+use http::request::Parts;
+use http::{HeaderName, HeaderValue, Method, StatusCode};
+use tokio::time::{Instant, timeout};
+
+use super::attempts::{Attempts, Served};
+use super::worker::Busy;
+use super::{Record, Refusal, Worker};
+use crate::config::{PoolConfig, Replicate};
+use crate::metrics::{CopyResult, Reroute};
+use crate::pool::{Choices, Claim, PoolView};
+use crate::ring::KeyHash;
+use crate::upstream::{Cause, Payload, Spool};
+
+pub(super) const COPIES: HeaderName = HeaderName::from_static("x-ringway-copies");
+const COPY: HeaderName = HeaderName::from_static("x-ringway-copy");
+/// Only the owner can judge these: a copy's validators are its own. The last is WebDAV's.
+const PRECONDITIONS: [HeaderName; 6] = [
+    IF_MATCH,
+    IF_NONE_MATCH,
+    IF_MODIFIED_SINCE,
+    IF_UNMODIFIED_SINCE,
+    IF_RANGE,
+    HeaderName::from_static("if"),
+];
+
+fn replication<'a>(pool: &'a PoolConfig, method: &Method) -> Option<&'a Replicate> {
+    pool.replicate.as_ref().filter(|replicate| replicate.methods.contains(method))
+}
+
+#[inline]
+pub(super) fn applies(pool: &PoolConfig, method: &Method, has_key: bool) -> bool {
+    replication(pool, method).is_some()
+        || (pool.relay.is_some() && has_key && method == Method::DELETE)
+}
+
+pub(super) async fn run(
+    pool: &Arc<PoolView>,
+    head: &Parts,
+    payload: &Payload,
+    key: Option<KeyHash>,
+    record: &mut Record,
+) -> Result<(Served, Option<Reroute>), Refusal> {
+    let config = &pool.config;
+    let key = key.ok_or(Refusal::BadRequest("a write with no key could not be found again"))?;
+    let limit = config
+        .replicate
+        .as_ref()
+        .map_or(Replicate::DEFAULT_MAX_BODY_BYTES, |each| each.max_body_bytes);
+    let spool = Spool::fill(payload, limit, config.timeouts.idle).await.inspect_err(|failure| {
+        if let Some(count) = (failure.cause == Cause::Shortage).then(|| pool.state.log.admit()).flatten() {
+            tracing::warn!(pool = &*config.name, error = %failure, count, "cannot hold a write's body");
+        }
+    })?;
+    let mut head = head.clone();
+    head.headers.remove(EXPECT);
+    if spool.trailers.is_none() && head.headers.remove(TRANSFER_ENCODING).is_some() {
+        head.headers.insert(CONTENT_LENGTH, spool.length.into());
+    }
+
+    let turn = timeout(config.timeouts.response, pool.state.turns.take(key.identity())).await;
+    let turn = turn.map_err(|_| Refusal::Failed(Cause::Timeout))?;
+    let worker = record.peer.worker.clone();
+    let write = Write { pool: pool.clone(), head, spool, key, _busy: Busy::new(&worker), worker };
+    // A task of its own, so that the copies are made even if the client leaves.
+    let written = tokio::task::spawn_local(async move {
+        let mut claim = None;
+        let outcome = write.perform(&mut claim).await;
+        drop(turn);
+        (outcome, claim)
+    });
+    let (outcome, claim) = written.await.map_err(|_| Refusal::Failed(Cause::Shortage))?;
+    record.claim = claim;
+    outcome
+}
+
+struct Write {
+    pool: Arc<PoolView>,
+    head: Parts,
+    spool: Rc<Spool>,
+    key: KeyHash,
+    worker: Rc<Worker>,
+    _busy: Busy,
+}
+
+/// What became of a write on the upstreams other than its owner.
+#[derive(Default)]
+struct Tally {
+    /// On the ring, and holding it.
+    copies: usize,
+    failures: usize,
+    /// The first that had something to delete.
+    found: Option<(Served, Claim)>,
+}
+
+impl Write {
+    /// There being nothing to delete is no refusal.
+    fn is_accepted(&self, status: StatusCode) -> bool {
+        let relay = self.pool.config.relay.as_ref();
+        let is_absent = status == StatusCode::NOT_FOUND
+            || (status == StatusCode::GONE
+                && relay.is_some_and(|relay| relay.status.contains(status)));
+        status.is_success() || (self.head.method == Method::DELETE && is_absent)
+    }
+
+    async fn perform(
+        &self,
+        claim: &mut Option<Claim>,
+    ) -> Result<(Served, Option<Reroute>), Refusal> {
+        let (pool, now) = (&*self.pool, Instant::now());
+        let (mut head, payload) = (self.head.clone(), self.spool.payload());
+        let mut choices = Choices::new(pool, Some(self.key.clone()), None, now).spilling_within(1);
+        let mut attempts = Attempts::new(pool, &mut head, &payload, &self.worker.links);
+        let mut served = attempts.run(&mut choices, claim, now).await?;
+        if !self.is_accepted(served.response.status()) {
+            return Ok((served, choices.reroute));
+        }
+
+        let replicate = replication(&pool.config, &self.head.method);
+        let wanted = replicate.map_or(1, |replicate| replicate.copies);
+        let tally = self.spread(&choices, wanted - 1).await;
+        if let Some((found, held)) = tally.found.filter(|_| !served.response.status().is_success())
+        {
+            (served, *claim) = (found, Some(held));
+        }
+        let copies = (tally.copies + 1).min(wanted);
+        // An upstream that missed a DELETE still has the data, whoever stood in for it.
+        if copies < wanted || (self.head.method == Method::DELETE && tally.failures > 0) {
+            pool.state.counts.of(self.worker.id).shortfalls.add(1);
+            if let Some(count) = pool.state.shortfall_log.admit() {
+                let (pool, method, failures) =
+                    (&*pool.state.name, self.head.method.as_str(), tally.failures);
+                tracing::warn!(pool, method, copies, wanted, failures, count, "a write fell short");
+            }
+        }
+        if let Some(replicate) = replicate {
+            if copies < replicate.min_copies {
+                return Err(Refusal::TooFewCopies(copies));
+            }
+            served.response.headers_mut().insert(COPIES, copies.into());
+        }
+        Ok((served, choices.reroute))
+    }
+
+    /// Sends the write on until `wanted` more upstreams hold it, or too many have failed.
+    async fn spread(&self, choices: &Choices<'_>, wanted: usize) -> Tally {
+        let config = &self.pool.config;
+        let mut order = choices.copy_order();
+        let mut batch: Vec<usize> = order.by_ref().take(wanted).collect();
+        if let Some(relay) = config.relay.as_ref().filter(|_| self.head.method == Method::DELETE) {
+            // Copies made before newcomers joined lie that much further down, and a relay would
+            // reach them once an upstream failed.
+            let displaced = config.replicate.as_ref().map_or(0, |replicate| replicate.copies - 1);
+            batch.extend(choices.relay_order().take(relay.hops + displaced));
+            batch.sort_unstable();
+            batch.dedup();
+        }
+        let first_batch = batch.clone();
+        let mut stand_ins =
+            order.filter(|place| !first_batch.contains(place)).take(config.retries.max(wanted + 1));
+
+        let mut tally = Tally::default();
+        while !batch.is_empty() {
+            for outcome in join_all(batch.iter().map(|&place| self.copy_to(place))).await {
+                let result =
+                    if outcome.is_some() { CopyResult::Success } else { CopyResult::Failure };
+                self.pool.state.counts.of(self.worker.id).copies[result as usize].add(1);
+                let Some((mut served, claim)) = outcome else {
+                    tally.failures += 1;
+                    continue;
+                };
+                tally.copies += usize::from(!self.pool.members[served.place].drain);
+                if self.head.method == Method::DELETE
+                    && tally.found.is_none()
+                    && served.response.status().is_success()
+                {
+                    tally.found = Some((served, claim));
+                } else {
+                    let _ =
+                        timeout(config.timeouts.connect, served.response.body_mut().skim()).await;
+                }
+            }
+            batch = stand_ins.by_ref().take(wanted.saturating_sub(tally.copies)).collect();
+        }
+        tally
+    }
+
+    async fn copy_to(&self, place: usize) -> Option<(Served, Claim)> {
+        let (mut head, payload) = (self.head.clone(), self.spool.payload());
+        for name in PRECONDITIONS {
+            head.headers.remove(name);
+        }
+        head.headers.insert(COPY, HeaderValue::from_static("1"));
+        let sent = Attempts::new(&self.pool, &mut head, &payload, &self.worker.links)
+            .send_aside(place)
+            .await;
+        sent.filter(|(served, _)| self.is_accepted(served.response.status()))
+    }
+}
