@@ -77,6 +77,7 @@ impl Proxy {
 
         let cpus = || thread::available_parallelism().map_or(1, NonZero::get);
         let live = Arc::new(Live::new(process.workers.unwrap_or_else(cpus)));
+        process.access_log.iter().try_for_each(|target| live.access_log.open(target))?;
         let (stop_control, stopped) = oneshot::channel();
         let (report, started) = mpsc::channel();
         let shared = live.clone();
@@ -116,6 +117,23 @@ impl Proxy {
         drop(self);
     }
 
+    /// Opens the access log's path again, once its file has been moved away.
+    pub(crate) fn log_reopener(&self) -> impl Fn() + Clone + Send + use<> {
+        let live = self.live.clone();
+        move || match live
+            .snapshot
+            .load_full()
+            .process
+            .access_log
+            .as_ref()
+            .map(|target| live.access_log.open(target))
+        {
+            Some(Ok(())) => tracing::info!("access log reopened"),
+            Some(Err(error)) => tracing::error!(%error, "the access log stays on its old file"),
+            None => {}
+        }
+    }
+
     pub(crate) fn workers(&self) -> usize {
         self.live.workers
     }
@@ -126,6 +144,7 @@ impl Drop for Proxy {
         let Some(running) = self.running.take() else { return };
         self.live.enter(Phase::Stopping);
         running.workers.stop();
+        self.live.access_log.flush();
         drop(running.stop_control);
         let _ = running.control_thread.join();
     }

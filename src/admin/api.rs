@@ -1,10 +1,95 @@
 //! The JSON that the admin listener and the command line give.
 
+use percent_encoding::percent_decode;
 use serde_json::{Value, json};
+use tokio::time::Instant;
 
+use crate::config::choose_pool;
+use crate::metrics::Label;
+use crate::pool::{Live, Member, PoolView, Standing};
 use crate::ring::{Node, Ring};
+use crate::rt::{lock, timestamp};
 
 pub(crate) fn lookup_json(ring: &Ring, key: &[u8]) -> Value {
     let order: Vec<&str> = ring.order(key).map(Node::name).collect();
     json!({"key": String::from_utf8_lossy(key), "upstream": order.first(), "order": order})
+}
+
+/// A key is bytes, so the value is not required to be UTF-8.
+fn parameter(query: &str, name: &str) -> Option<Vec<u8>> {
+    let value = query.split('&').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))?;
+    Some(percent_decode(value.replace('+', " ").as_bytes()).collect())
+        .filter(|value: &Vec<u8>| !value.is_empty())
+}
+
+pub(super) enum LookupError {
+    BadRequest(String),
+    NoSuchPool(String),
+}
+
+pub(super) fn lookup(live: &Live, query: &str) -> Result<Value, LookupError> {
+    let key = parameter(query, "key")
+        .ok_or(LookupError::BadRequest("give a key, as in ?key=alice".into()))?;
+    let wanted = parameter(query, "pool").map(|name| String::from_utf8_lossy(&name).into_owned());
+    let snapshot = live.snapshot.load_full();
+    let names: Vec<&str> = snapshot.pools.iter().map(|pool| &*pool.state.name).collect();
+    let error = if wanted.is_some() { LookupError::NoSuchPool } else { LookupError::BadRequest };
+    let place = choose_pool(&names, wanted.as_deref()).map_err(error)?;
+    Ok(lookup_json(&snapshot.pools[place].ring, &key))
+}
+
+pub(super) fn pools(live: &Live) -> String {
+    let pools: Vec<Value> = live.snapshot.load_full().pools.iter().map(|each| pool(each)).collect();
+    let error = lock(&live.reloads).error.clone();
+    json!({"pools": pools, "config_error": error, "version": env!("CARGO_PKG_VERSION")}).to_string()
+}
+
+fn pool(pool: &PoolView) -> Value {
+    let members =
+        pool.members.iter().enumerate().map(|(place, each)| member(each, pool.ring.share(place)));
+    let changes = pool.history.newest_first().map(|change| {
+        json!({
+            "time": timestamp(change.time).to_string(),
+            "cause": change.cause.text(),
+            "upstreams": change.summary,
+            "moved": change.moved,
+        })
+    });
+    json!({
+        "name": pool.state.name,
+        "fingerprint": pool.fingerprint(),
+        "scheme": pool.config.scheme.name(),
+        "key": pool.config.key.iter().map(ToString::to_string).collect::<Vec<_>>(),
+        "upstreams": members.collect::<Vec<_>>(),
+        "changes": changes.collect::<Vec<_>>(),
+    })
+}
+
+fn member(member: &Member, share: f64) -> Value {
+    let upstream = &member.upstream;
+    let state = match member.standing {
+        Standing::Up if member.drain => "draining",
+        Standing::Up if member.warm_up.is_some_and(|warm_up| Instant::now() < warm_up.end()) => {
+            "warming"
+        }
+        Standing::Up => "up",
+        Standing::Joining => "joining",
+        Standing::Down => "down",
+        Standing::Ejected => "ejected",
+        Standing::Unresolved => "unresolved",
+    };
+    let last_failure = upstream
+        .last_failure()
+        .map(|(time, reason)| json!({"time": timestamp(time).to_string(), "reason": reason}));
+    json!({
+        "name": upstream.name,
+        "address": member.endpoint.address.authority,
+        "weight": member.weight(),
+        "state": state,
+        "share": share,
+        "in_flight": upstream.in_flight(),
+        "requests": upstream.requests(),
+        "resolved": member.endpoint.sockets,
+        "last_failure": last_failure,
+    })
 }

@@ -163,6 +163,8 @@ fn process(scrape: &mut Scrape, live: &Live) {
     scrape.counter("ringway_received_bytes_total", "Bytes of HTTP read from clients.", received);
     let sent = only(live.counts.sum(|counts| &counts.bytes_sent));
     scrape.counter("ringway_sent_bytes_total", "Bytes of HTTP written to clients.", sent);
+    let dropped = only(live.access_log.dropped());
+    scrape.counter("ringway_access_log_dropped_total", "Lines that could not be written.", dropped);
     scrape.gauge("ringway_build_info", "The running version.", |family| {
         family.add(&[("version", env!("CARGO_PKG_VERSION"))], 1.0);
     });

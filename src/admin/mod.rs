@@ -4,31 +4,40 @@ mod api;
 mod exposition;
 mod families;
 mod listener;
+mod status_page;
 
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
+use http::header::{
+    ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS,
+};
 use http::{HeaderValue, Method, Response, StatusCode, Uri};
 use tokio::sync::Mutex;
 
+use self::api::LookupError;
 pub(crate) use self::api::lookup_json;
 pub(crate) use self::listener::serve;
 use crate::control::{Handle, Trigger};
 use crate::pool::{Live, Phase};
 use crate::rt::run_blocking;
 
+const JSON: &str = "application/json";
+const METRICS: &str = "text/plain; version=0.0.4; charset=utf-8";
 const TEXT: &str = "text/plain; charset=utf-8";
 
 pub(crate) struct Admin {
     live: Arc<Live>,
     control: Handle,
     /// Large pools make large answers, so only one is made at a time.
-    rendering: Mutex<()>,
+    rendering: Arc<Mutex<()>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Route {
+    Page,
+    Pools,
+    Lookup,
     Metrics,
     Health,
     Ready,
@@ -37,17 +46,23 @@ enum Route {
 
 impl Admin {
     pub fn new(live: Arc<Live>, control: Handle) -> Self {
-        Self { live, control, rendering: Mutex::new(()) }
+        Self { live, control, rendering: Arc::default() }
     }
 
     async fn answer(&self, method: &Method, uri: &Uri) -> Response<Bytes> {
         let route = match uri.path() {
+            "/" => Route::Page,
+            "/api/pools" => Route::Pools,
+            "/api/lookup" => Route::Lookup,
             "/metrics" => Route::Metrics,
             "/healthz" => Route::Health,
             "/readyz" => Route::Ready,
             "/api/reload" => Route::Reload,
             _ => {
-                return text(StatusCode::NOT_FOUND, "not found; try /metrics, /healthz or /readyz");
+                return text(
+                    StatusCode::NOT_FOUND,
+                    "not found; try /, /metrics, /healthz or /readyz",
+                );
             }
         };
         let allowed = if route == Route::Reload { "POST" } else { "GET, HEAD" };
@@ -57,7 +72,19 @@ impl Admin {
             return response;
         }
         match route {
-            Route::Metrics => self.render(prometheus::TEXT_FORMAT, exposition::render).await,
+            Route::Page => page(),
+            Route::Pools => respond(StatusCode::OK, JSON, self.render(api::pools).await),
+            Route::Lookup => {
+                let query = uri.query().unwrap_or_default().to_owned();
+                match self.render(move |live| api::lookup(live, &query)).await {
+                    Ok(answer) => respond(StatusCode::OK, JSON, format!("{answer}\n")),
+                    Err(LookupError::BadRequest(why)) => text(StatusCode::BAD_REQUEST, &why),
+                    Err(LookupError::NoSuchPool(why)) => text(StatusCode::NOT_FOUND, &why),
+                }
+            }
+            Route::Metrics => {
+                respond(StatusCode::OK, METRICS, self.render(exposition::render).await)
+            }
             Route::Health => text(StatusCode::OK, "ok"),
             Route::Ready => self.readiness(),
             Route::Reload => match self.control.reload(Trigger::Api).await {
@@ -67,13 +94,13 @@ impl Admin {
         }
     }
 
-    async fn render(
+    async fn render<T: Send + 'static>(
         &self,
-        content_type: &'static str,
-        render: fn(&Live) -> String,
-    ) -> Response<Bytes> {
-        let (_turn, live) = (self.rendering.lock().await, self.live.clone());
-        respond(StatusCode::OK, content_type, run_blocking(move || render(&live)).await)
+        render: impl FnOnce(&Live) -> T + Send + 'static,
+    ) -> T {
+        // The turn goes with the work, which carries on if its client leaves.
+        let (turn, live) = (self.rendering.clone().lock_owned().await, self.live.clone());
+        run_blocking(move || (render(&live), drop(turn)).0).await
     }
 
     fn readiness(&self) -> Response<Bytes> {
@@ -88,6 +115,15 @@ impl Admin {
             }
         }
     }
+}
+
+fn page() -> Response<Bytes> {
+    let mut response =
+        respond(StatusCode::OK, "text/html; charset=utf-8", status_page::HTML.as_str());
+    response
+        .headers_mut()
+        .insert(CONTENT_SECURITY_POLICY, HeaderValue::from_static(&status_page::POLICY));
+    response
 }
 
 fn text(status: StatusCode, line: &str) -> Response<Bytes> {

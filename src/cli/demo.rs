@@ -2,8 +2,9 @@
 
 use std::convert::Infallible;
 use std::io::{self, Write};
-use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::path::Path;
+use std::time::Duration;
 
 use bytes::Bytes;
 use clap::Args;
@@ -12,7 +13,7 @@ use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 
 use super::{Error, run};
-use crate::{Config, Proxy, rt};
+use crate::{Config, rt};
 
 /// The last is started but left out of the config, for the user to add.
 const NAMES: [&str; 4] = ["a", "b", "c", "d"];
@@ -25,6 +26,9 @@ pub(super) struct Options {
     /// The admin listener [default: 127.0.0.1:9180, or a free port if that is taken]
     #[arg(long, value_name = "ADDR")]
     admin: Option<SocketAddr>,
+    /// Send no sample traffic
+    #[arg(long)]
+    no_traffic: bool,
 }
 
 pub(super) fn run(options: &Options) -> Result<(), Error> {
@@ -47,7 +51,32 @@ upstreams:
 "
     );
     std::fs::write(&path, yaml)?;
-    run::serve(Config::load(&path)?, |proxy| Ok(print_tour(proxy, &path, d)?))
+    run::serve(Config::load(&path)?, |proxy| {
+        let (&[listen], Some(admin)) = (proxy.addresses(), proxy.admin_address()) else {
+            return Ok(());
+        };
+        print_tour(listen, admin, &path, d)?;
+        if !options.no_traffic {
+            writeln!(
+                io::stdout(),
+                "Sample traffic runs for ten minutes; --no-traffic turns it off.\n"
+            )?;
+            std::thread::Builder::new().spawn(move || send_samples(listen))?;
+        }
+        Ok(())
+    })
+}
+
+/// Twenty requests a second, each from a new user.
+fn send_samples(proxy: SocketAddr) {
+    for user in 0..12_000 {
+        let _ = TcpStream::connect(proxy).and_then(|mut stream| {
+            let request = format!("GET / HTTP/1.0\r\nX-User-Id: user-{user}\r\n\r\n");
+            stream.write_all(request.as_bytes())?;
+            io::copy(&mut stream, &mut io::sink())
+        });
+        std::thread::sleep(Duration::from_millis(50));
+    }
 }
 
 fn usual_or_free(port: u16) -> SocketAddr {
@@ -55,15 +84,18 @@ fn usual_or_free(port: u16) -> SocketAddr {
     (Ipv4Addr::LOCALHOST, if taken { 0 } else { port }).into()
 }
 
-fn print_tour(proxy: &Proxy, path: &Path, spare: SocketAddr) -> io::Result<()> {
-    let (Some(listen), Some(admin)) = (proxy.addresses().first(), proxy.admin_address()) else {
-        return Ok(());
-    };
+fn print_tour(
+    listen: SocketAddr,
+    admin: SocketAddr,
+    path: &Path,
+    spare: SocketAddr,
+) -> io::Result<()> {
     let path = path.display();
     writeln!(
         io::stdout(),
         "
-ringway is at http://{listen}, in front of upstreams a, b and c. In another terminal:
+ringway is at http://{listen}, in front of upstreams a, b and c.
+Its status page is at http://{admin}/. In another terminal:
 
 1. Each user sticks to one upstream. Run this twice:
 

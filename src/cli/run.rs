@@ -64,6 +64,7 @@ pub(super) fn serve(
         // First, so that a signal during start-up waits rather than kills.
         let mut stop = Stop::listen()?;
         let mut hangup = signal(SignalKind::hangup())?;
+        let mut rotated = signal(SignalKind::user_defined1())?;
 
         let proxy = Proxy::start(config)?;
         let listen: Vec<String> = proxy.addresses().iter().map(ToString::to_string).collect();
@@ -76,6 +77,12 @@ pub(super) fn serve(
             while hangup.recv().await.is_some() {
                 // The outcome is logged where it is decided.
                 let _ = control.reload(Trigger::Signal).await;
+            }
+        });
+        let reopen = proxy.log_reopener();
+        let _rotations = rt::Task::spawn(async move {
+            while rotated.recv().await.is_some() {
+                rt::run_blocking(reopen.clone()).await;
             }
         });
         stop.requested().await;

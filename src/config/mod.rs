@@ -31,7 +31,7 @@ pub(crate) use self::files::Files;
 pub(crate) use self::health::HealthCheck;
 pub(crate) use self::key::{KeySource, Piece};
 pub(crate) use self::pool::{HostRule, PoolConfig, Protocol, Timeouts};
-pub(crate) use self::process::{HeaderCase, ListenerConfig, ProcessConfig};
+pub(crate) use self::process::{HeaderCase, ListenerConfig, LogTarget, ProcessConfig};
 use self::reader::Reader;
 pub(crate) use self::routes::{Routes, choose_pool};
 pub(crate) use self::stateful::Replicate;

@@ -19,6 +19,7 @@ pub(super) const FIELDS: &[&str] = &[
     "trusted_proxies",
     "preserve_header_case",
     "resolver",
+    "access_log",
 ];
 pub(super) const LISTENER_FIELDS: &[&str] = &["address", "tls"];
 
@@ -34,6 +35,22 @@ pub(crate) struct ProcessConfig {
     pub header_case: HeaderCase,
     /// Empty for the system's.
     pub resolver: Vec<SocketAddr>,
+    pub access_log: Option<LogTarget>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum LogTarget {
+    Stdout,
+    File(std::path::PathBuf),
+}
+
+impl std::fmt::Display for LogTarget {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Stdout => f.write_str("standard output"),
+            Self::File(path) => write!(f, "{path:?}"),
+        }
+    }
 }
 
 /// How header names are written on HTTP/1.
@@ -63,6 +80,7 @@ impl Default for ProcessConfig {
             listeners: vec![ListenerConfig { address: loopback(8080), tls: None }],
             trusted_proxies: Vec::new(),
             resolver: Vec::new(),
+            access_log: None,
             header_case: HeaderCase::Lower,
             admin: Some(loopback(9180)),
             workers: None,
@@ -84,6 +102,7 @@ pub(super) fn read(section: &Section<'_>) -> ProcessConfig {
     section.set("shutdown_timeout", &mut process.shutdown_timeout, duration);
     section.set_list("trusted_proxies", &mut process.trusted_proxies, |item| item.parse(network));
     section.set_list("resolver", &mut process.resolver, |item| item.parse(name_server));
+    process.access_log = section.get("access_log").and_then(log_target);
     if section.parse("preserve_header_case", boolean) == Some(true) {
         process.header_case = HeaderCase::Preserved;
     }
@@ -125,4 +144,13 @@ fn check_addresses(section: &Section<'_>, process: &ProcessConfig) {
 fn name_server(text: &str) -> Result<SocketAddr, String> {
     let server = text.parse().or_else(|_| text.parse().map(|ip| SocketAddr::new(ip, 53)));
     server.map_err(|_| "should be IP:PORT, such as 10.0.0.2:53".into())
+}
+
+fn log_target(field: &Field<'_>) -> Option<LogTarget> {
+    match field.switch() {
+        Some(false) => None,
+        Some(true) => Some(LogTarget::Stdout),
+        None if field.text()?.eq_ignore_ascii_case("stdout") => Some(LogTarget::Stdout),
+        None => field.path().map(LogTarget::File),
+    }
 }

@@ -112,6 +112,9 @@ impl Membership {
             |member: &&mut Tracked| member.probe.as_ref().is_some_and(|p| p.id == report.id);
         let Some(member) = member.filter(is_current) else { return };
 
+        if let Err(error) = &report.result {
+            member.upstream.note_failure(format!("probe: {error}"));
+        }
         let before = member.standing();
         member.health = member.health.after(report.result.is_ok(), check);
         if member.standing() == before {

@@ -35,7 +35,7 @@ pub(super) struct Report {
 pub(super) enum ProbeFailure {
     #[error(transparent)]
     Exchange(#[from] Failure),
-    #[error("the probe was answered with status {}", .0.as_u16())]
+    #[error("the upstream answered with status {}", .0.as_u16())]
     Status(StatusCode),
 }
 

@@ -24,13 +24,30 @@ impl Controller {
             tracing::warn!("{error}");
             return Err(error);
         };
+        let (live, running_log) = (self.live.clone(), self.config.process.access_log.clone());
         let (loaded, files) = run_blocking(move || {
             let mut files = Files::default();
-            (Config::load_noting(&path, &mut files), files)
+            let loaded = Config::load_noting(&path, &mut files).and_then(|config| {
+                let new_log = config
+                    .process
+                    .access_log
+                    .iter()
+                    .find(|&target| Some(target) != running_log.as_ref());
+                let failed = |error| {
+                    ConfigError::general(
+                        &path.display().to_string(),
+                        format!("access_log: {error}"),
+                    )
+                };
+                new_log.map_or(Ok(()), |target| live.access_log.open(target)).map_err(failed)?;
+                Ok(config)
+            });
+            (loaded, files)
         })
         .await;
         let seen_before = self.files.send_replace(files.clone()).digest == files.digest;
-        if seen_before && trigger == Trigger::FileChanged {
+        let is_news = loaded.is_ok() == lock(&self.live.reloads).error.is_some();
+        if seen_before && !is_news && trigger == Trigger::FileChanged {
             return Ok(());
         }
 

@@ -1,15 +1,18 @@
 //! What a pool's ring has been through.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
+use std::time::SystemTime;
 
 use crate::metrics::{ChangeCause, Label};
 use crate::ring::{Ring, moved_fraction};
 
 /// Keeps a log line short when a whole rack goes.
 const NAMES_SHOWN: usize = 10;
+const CHANGES_KEPT: usize = 20;
 
 #[derive(Clone, Debug)]
 pub(crate) struct RingChange {
+    pub time: SystemTime,
     pub cause: ChangeCause,
     /// Who joined, left or changed weight.
     pub summary: String,
@@ -20,6 +23,7 @@ impl RingChange {
     /// `None` if the two rings place keys alike.
     pub fn between(old: &Ring, new: &Ring, cause: ChangeCause) -> Option<Self> {
         (old.fingerprint() != new.fingerprint()).then(|| Self {
+            time: SystemTime::now(),
             cause,
             summary: summarise(old, new),
             moved: moved_fraction(old, new),
@@ -56,13 +60,18 @@ fn weighted(ring: &Ring) -> impl Iterator<Item = (&str, f64)> {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct History {
     counts: [u64; ChangeCause::ALL.len()],
-    last_moved: f64,
+    recent: VecDeque<RingChange>,
 }
 
 impl History {
     pub fn record(&mut self, change: RingChange) {
         self.counts[change.cause as usize] += 1;
-        self.last_moved = change.moved;
+        self.recent.push_front(change);
+        self.recent.truncate(CHANGES_KEPT);
+    }
+
+    pub fn newest_first(&self) -> impl Iterator<Item = &RingChange> {
+        self.recent.iter()
     }
 
     pub fn count(&self, cause: ChangeCause) -> u64 {
@@ -70,6 +79,6 @@ impl History {
     }
 
     pub fn last_moved(&self) -> f64 {
-        self.last_moved
+        self.recent.front().map_or(0.0, |change| change.moved)
     }
 }

@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex};
 use arc_swap::ArcSwap;
 
 use super::PoolView;
+use crate::access::AccessLog;
 use crate::config::{ProcessConfig, Routes};
 use crate::metrics::{PerWorker, WorkerCounts};
 
@@ -40,6 +41,7 @@ pub(crate) struct Live {
     pub workers: usize,
     pub counts: PerWorker<WorkerCounts>,
     pub reloads: Mutex<ReloadStatus>,
+    pub access_log: AccessLog,
     phase: AtomicU8,
 }
 
@@ -50,6 +52,7 @@ impl Live {
             workers,
             counts: PerWorker::new(workers),
             reloads: Mutex::default(),
+            access_log: AccessLog::default(),
             phase: AtomicU8::new(Phase::Serving as u8),
         }
     }

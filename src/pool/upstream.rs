@@ -1,14 +1,16 @@
 //! State that belongs to an upstream, and so outlives reloads.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::{Arc, Mutex};
+use std::time::SystemTime;
 
 use http::HeaderValue;
 
 use super::PoolState;
 use crate::config::BoundedLoad;
 use crate::metrics::{FailureReason, Label, PerWorker, Traffic};
+use crate::rt::lock;
 use crate::upstream::{Cause, Delivery, Failure};
 
 #[derive(Debug)]
@@ -22,6 +24,7 @@ pub(crate) struct Upstream {
     failures: [AtomicU64; FailureReason::ALL.len()],
     /// Failures since the last success.
     streak: AtomicU32,
+    last_failure: Mutex<Option<(SystemTime, String)>>,
 }
 
 impl Upstream {
@@ -37,6 +40,7 @@ impl Upstream {
             in_flight: AtomicUsize::new(0),
             failures: Default::default(),
             streak: AtomicU32::new(0),
+            last_failure: Mutex::default(),
         }
     }
 
@@ -50,6 +54,15 @@ impl Upstream {
 
     pub fn failures(&self, reason: FailureReason) -> u64 {
         self.failures[reason as usize].load(Relaxed)
+    }
+
+    /// Of a request or a probe.
+    pub fn last_failure(&self) -> Option<(SystemTime, String)> {
+        lock(&self.last_failure).clone()
+    }
+
+    pub fn note_failure(&self, reason: String) {
+        *lock(&self.last_failure) = Some((SystemTime::now(), reason));
     }
 
     /// An answer arrived whole, whatever its status.
@@ -72,6 +85,7 @@ impl Upstream {
         match failure.cause.upstream_fault() {
             Some(reason) if !failure.stale => {
                 self.failures[reason as usize].fetch_add(1, Relaxed);
+                self.note_failure(failure.to_string());
                 // Several event streams may well fall silent together on a healthy upstream.
                 if (failure.cause, failure.delivery) != (Cause::Timeout, Delivery::Answered) {
                     self.pool.note_streak(self.streak.fetch_add(1, Relaxed).saturating_add(1));

@@ -22,10 +22,17 @@ pub(crate) struct Answer {
     record: Option<Record>,
     /// An HTTP/2 upload that this answer refuses.
     refused: Option<Upload>,
+    completed: bool,
 }
 
 impl Drop for Answer {
     fn drop(&mut self) {
+        if let (Content::Upstream(_) | Content::Unsized(_), Some(record)) =
+            (&self.content, &mut self.record)
+            && !self.completed
+        {
+            record.log(|entry| entry.error = Some(Record::LEFT));
+        }
         if let Some(upload) = self.refused.take() {
             tokio::task::spawn_local(upload.discard());
         }
@@ -51,6 +58,8 @@ pub(super) fn compose(
         Err(refusal) => refuse(refusal, &mut record).into_parts(),
     };
     head.version = Version::HTTP_11;
+    let started = record.started;
+    record.log(|entry| entry.first_byte = Some(started.elapsed()));
 
     if record.version != Version::HTTP_2 && head.status != StatusCode::SWITCHING_PROTOCOLS {
         // An upload goes on past an early answer only if that answer is a success.
@@ -62,7 +71,7 @@ pub(super) fn compose(
     }
     let refuses = record.version == Version::HTTP_2 && !record.status.is_success();
     let refused = payload.unfinished().filter(|_| refuses).cloned();
-    let mut answer = Answer { content, record: Some(record), refused };
+    let mut answer = Answer { content, record: Some(record), refused, completed: false };
     if answer.is_end_stream() {
         answer.complete();
     }
@@ -71,7 +80,9 @@ pub(super) fn compose(
 
 #[cold]
 fn refuse(refusal: Refusal, record: &mut Record) -> Response<Content> {
-    record.status = refusal.classify().0;
+    let (status, error) = refusal.classify();
+    record.status = status;
+    record.log(|entry| entry.error = Some(error));
     let response =
         if record.kind == Kind::Grpc { grpc::response(refusal) } else { refusal.response() };
     response.map(Content::Own)
@@ -86,11 +97,11 @@ fn end_to_end(
     let hops = Hops::find(headers);
     let switched_to =
         (status == StatusCode::SWITCHING_PROTOCOLS).then(|| headers.get(UPGRADE).cloned());
-    if (switched_to.is_some() && !matches!(record.kind, Kind::Upgrade { .. }))
+    if (switched_to.is_some() && record.kind != Kind::Upgrade)
         || (hops.transfer_encoding && hops::has_foreign_coding(headers))
     {
         let failure = Failure::new(Cause::Protocol, Delivery::Answered);
-        record.claim.iter().for_each(|claim| claim.upstream.failed(&failure));
+        record.trail.answer_failed(&failure);
         return Err(failure.into());
     }
     hops.remove(headers);
@@ -125,21 +136,28 @@ fn announce_trailers(headers: &mut HeaderMap, kind: Kind) -> bool {
 }
 
 impl Answer {
+    /// On HTTP/1, hyper then asks no further, though an HTTP/2 upstream has yet to mark the end.
+    fn has_sent_its_length(&self) -> bool {
+        let is_http1 = self.record.as_ref().is_some_and(|record| record.version != Version::HTTP_2);
+        is_http1 && self.size_hint().exact() == Some(0)
+    }
+
     /// The upstream's answer has arrived whole. A tunnel or the rest of an upload may follow it.
     fn complete(&mut self) {
         let (Content::Upstream(reply) | Content::Unsized(reply)) = &mut self.content else {
             return;
         };
         let Some(record) = &self.record else { return };
-        record.claim.iter().for_each(|claim| claim.upstream.succeeded());
-        if let Kind::Upgrade { idle } = record.kind
+        self.completed = true;
+        record.trail.claim.iter().for_each(|claim| claim.upstream.succeeded());
+        if record.kind == Kind::Upgrade
             && let Some(upstream) = reply.take_switched()
             && let Some(mut record) = self.record.take()
         {
             // Now, so that the histogram gets the handshake and not the tunnel's whole life.
             record.count();
             let peer = record.peer.clone();
-            peer.tunnel.set(Some(Box::new(Tunnel { upstream, idle, _record: record })));
+            peer.tunnel.set(Some(Box::new(Tunnel { upstream, record })));
         } else if self.record.as_ref().is_some_and(|record| record.status.is_success())
             && let Some(rest) = reply.rest_of_upload()
         {
@@ -156,8 +174,9 @@ impl Answer {
     fn break_off(&mut self, failure: Failure) -> Option<HeaderMap> {
         let cause = failure.cause;
         self.content = Content::Broken(failure.clone());
-        let record = self.record.as_ref()?;
-        record.claim.iter().for_each(|claim| claim.upstream.failed(&failure));
+        let record = self.record.as_mut()?;
+        record.trail.answer_failed(&failure);
+        record.log(|entry| entry.error = Some(Refusal::Failed(cause).classify().1));
         match record.version {
             Version::HTTP_2 if record.kind == Kind::Grpc => {
                 self.content = Content::Own(Bytes::new());
@@ -198,7 +217,15 @@ impl Body for Answer {
                 return Poll::Pending;
             }
         };
-        if frame.as_ref().is_none_or(Frame::is_trailers) || this.is_end_stream() {
+        if let (Some(data), Some(record)) =
+            (frame.as_ref().and_then(Frame::data_ref), &mut this.record)
+        {
+            record.log(|entry| entry.bytes_out += data.len() as u64);
+        }
+        if frame.as_ref().is_none_or(Frame::is_trailers)
+            || this.is_end_stream()
+            || this.has_sent_its_length()
+        {
             this.complete();
         }
         Poll::Ready(frame.map(Ok))

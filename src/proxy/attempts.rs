@@ -6,6 +6,7 @@ use http::request::Parts;
 use tokio::time::Instant;
 
 use super::Refusal;
+use super::record::Trail;
 use crate::config::{HostRule, Protocol};
 use crate::pool::{Choice, Choices, Claim, Member, PoolView};
 use crate::upstream::{Attempt, Delivery, Failure, Links, Payload, Reply, Reuse};
@@ -46,23 +47,24 @@ impl<'a> Attempts<'a> {
         Self { pool, head, payload, links, host_is_upstream }
     }
 
-    /// Tries upstreams in turn until one answers. `held` is the claim on whichever has the request.
+    /// Tries upstreams in turn until one answers.
     pub async fn run(
         &mut self,
         choices: &mut Choices<'a>,
-        held: &mut Option<Claim>,
+        trail: &mut Trail,
         mut now: Instant,
     ) -> Result<Served, Refusal> {
         let mut choice = choices.next().ok_or(Refusal::NoUpstream)?;
         let mut retries = self.pool.config.retries;
         loop {
             let Choice { place, member, claim } = choice;
-            *held = Some(claim);
+            (trail.claim, trail.reroute) = (Some(claim), choices.reroute);
+            trail.attempts += 1;
             let failure = match self.send(member, now).await {
                 Ok(response) => return Ok(Served { place, response }),
                 Err(failure) => failure,
             };
-            member.upstream.failed(&failure);
+            trail.failed(&member.upstream, &failure);
             let was_sent = failure.delivery != Delivery::Unsent;
             let may_retry = retries > 0
                 && failure.cause.upstream_fault().is_some()
@@ -71,7 +73,7 @@ impl<'a> Attempts<'a> {
             match next.filter(|_| !was_sent || self.pool.state.spend_retry()) {
                 Some(next) => (choice, now, retries) = (next, Instant::now(), retries - 1),
                 None => {
-                    held.take_if(|_| !was_sent);
+                    trail.claim.take_if(|_| !was_sent);
                     return Err(failure.into());
                 }
             }

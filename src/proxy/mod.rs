@@ -34,6 +34,7 @@ use self::refusal::Refusal;
 use self::sticky::Sticky;
 pub(crate) use self::tunnel::Tunnel;
 pub(crate) use self::worker::Worker;
+use crate::access::Entry;
 use crate::pool::{Choices, Snapshot};
 use crate::upstream::{Payload, Reply, Upload};
 
@@ -66,6 +67,14 @@ async fn forward(
     record: &mut Record,
 ) -> Result<Response<Reply>, Refusal> {
     let peer = record.peer.clone();
+    let trusted = &snapshot.process.trusted_proxies;
+    let trust = Trust::of(peer.ip, trusted);
+    let behind_proxy =
+        (trust == Trust::Trusted).then(|| forwarded::client_ip(&head.headers, peer.ip, trusted));
+    if snapshot.process.access_log.is_some() {
+        record.begin_log(Entry::begin(head, behind_proxy.unwrap_or(peer.ip)), payload);
+    }
+
     let found = Found::in_head(head);
     if found.grpc {
         record.kind = Kind::Grpc;
@@ -76,10 +85,7 @@ async fn forward(
     let pool = &snapshot.pools[snapshot.routes.find(target).ok_or(Refusal::NoRoute)?];
     record.routed_to(pool);
 
-    let trusted = &snapshot.process.trusted_proxies;
-    let trust = Trust::of(peer.ip, trusted);
-    let behind_proxy = (trust == Trust::Trusted)
-        .then(|| forwarded::ip_header(forwarded::client_ip(&head.headers, peer.ip, trusted)));
+    let behind_proxy = behind_proxy.map(forwarded::ip_header);
     let key = key::extract(&pool.config.key, head, behind_proxy.as_ref().unwrap_or(peer.ip_text()));
     let key = key.map(|key| pool.config.scheme.hash(&key));
     let sticky = Sticky::read(pool, head);
@@ -90,31 +96,36 @@ async fn forward(
         counts.keyless.add(1);
     }
     if head::rewrite(head, found, payload, &pool.config, (&peer, trust)) {
-        record.kind = Kind::Upgrade { idle: pool.config.timeouts.tunnel };
+        record.kind = Kind::Upgrade;
     }
 
-    let (served, reroute) = if replicate::applies(&pool.config, &head.method, key.is_some()) {
-        Box::pin(replicate::run(pool, head, payload, key, record)).await?
-    } else {
-        let spill = match &pool.config.replicate {
-            Some(replicate) if relay::is_read(&head.method) => replicate.copies,
-            Some(_) => 1,
-            None => usize::MAX,
+    let Served { place, mut response } =
+        if replicate::applies(&pool.config, &head.method, key.is_some()) {
+            Box::pin(replicate::run(pool, head, payload, key, record)).await?
+        } else {
+            let spill = match &pool.config.replicate {
+                Some(replicate) if relay::is_read(&head.method) => replicate.copies,
+                Some(_) => 1,
+                None => usize::MAX,
+            };
+            let mut choices =
+                Choices::new(pool, key, pinned, record.started).spilling_within(spill);
+            let mut attempts = Attempts::new(pool, head, payload, &peer.worker.links);
+            let mut served = attempts.run(&mut choices, &mut record.trail, record.started).await?;
+            let hops = relay::hops(
+                &pool.config,
+                &attempts.head().method,
+                &choices,
+                served.response.status(),
+            );
+            if hops > 0 {
+                served =
+                    Box::pin(relay::run(served, hops, &mut attempts, &choices, &mut record.trail))
+                        .await;
+            }
+            served
         };
-        let mut choices = Choices::new(pool, key, pinned, record.started).spilling_within(spill);
-        let mut attempts = Attempts::new(pool, head, payload, &peer.worker.links);
-        let mut served = attempts.run(&mut choices, &mut record.claim, record.started).await?;
-        let hops =
-            relay::hops(&pool.config, &attempts.head().method, &choices, served.response.status());
-        if hops > 0 {
-            served =
-                Box::pin(relay::run(served, hops, &mut attempts, &mut choices, &mut record.claim))
-                    .await;
-        }
-        (served, choices.reroute)
-    };
-    let Served { place, mut response } = served;
-    if let Some(reroute) = reroute {
+    if let Some(reroute) = record.trail.reroute {
         counts.rerouted[reroute as usize].add(1);
     }
     if let Some(sticky) = sticky {

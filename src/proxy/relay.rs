@@ -4,9 +4,10 @@ use futures_util::FutureExt;
 use http::{Method, StatusCode};
 
 use super::attempts::{Attempts, Served};
+use super::record::Trail;
 use crate::config::PoolConfig;
 use crate::metrics::Reroute;
-use crate::pool::{Choices, Claim};
+use crate::pool::Choices;
 
 fn is_miss(pool: &PoolConfig, status: StatusCode) -> bool {
     pool.relay
@@ -37,26 +38,27 @@ pub(super) fn hops(
     if hops > 0 && is_read(method) && choices.has_key() && is_miss(pool, status) { hops } else { 0 }
 }
 
-/// The first hit, else `miss`. `claim` follows the answer.
+/// The first hit, else `miss`.
 pub(super) async fn run(
     mut miss: Served,
     hops: usize,
     attempts: &mut Attempts<'_>,
-    choices: &mut Choices<'_>,
-    claim: &mut Option<Claim>,
+    choices: &Choices<'_>,
+    trail: &mut Trail,
 ) -> Served {
     let pool = attempts.pool;
     for place in choices.relay_order().take(hops).collect::<Vec<_>>() {
         if !attempts.can_replay() {
             break;
         }
+        trail.attempts += 1;
         let Some((mut served, held)) = attempts.send_aside(place).await else { continue };
         if is_hit(&pool.config, served.response.status()) {
             // A short body has already arrived, and reading it lets the connection be reused.
             miss.response.body_mut().skim().now_or_never();
             pool.members[miss.place].upstream.succeeded();
-            choices.reroute = (!choices.is_owner(place)).then_some(Reroute::Relay);
-            *claim = Some(held);
+            trail.reroute = (!choices.is_owner(place)).then_some(Reroute::Relay);
+            trail.claim = Some(held);
             return served;
         }
         served.response.body_mut().skim().now_or_never();

@@ -13,10 +13,11 @@ use http::{HeaderName, HeaderValue, Method, StatusCode};
 use tokio::time::{Instant, timeout};
 
 use super::attempts::{Attempts, Served};
+use super::record::Trail;
 use super::worker::Busy;
 use super::{Record, Refusal, Worker};
 use crate::config::{PoolConfig, Replicate};
-use crate::metrics::{CopyResult, Reroute};
+use crate::metrics::CopyResult;
 use crate::pool::{Choices, Claim, PoolView};
 use crate::ring::KeyHash;
 use crate::upstream::{Cause, Payload, Spool};
@@ -49,7 +50,7 @@ pub(super) async fn run(
     payload: &Payload,
     key: Option<KeyHash>,
     record: &mut Record,
-) -> Result<(Served, Option<Reroute>), Refusal> {
+) -> Result<Served, Refusal> {
     let config = &pool.config;
     let key = key.ok_or(Refusal::BadRequest("a write with no key could not be found again"))?;
     let limit = config
@@ -73,13 +74,13 @@ pub(super) async fn run(
     let write = Write { pool: pool.clone(), head, spool, key, _busy: Busy::new(&worker), worker };
     // A task of its own, so that the copies are made even if the client leaves.
     let written = tokio::task::spawn_local(async move {
-        let mut claim = None;
-        let outcome = write.perform(&mut claim).await;
+        let mut trail = Trail::default();
+        let outcome = write.perform(&mut trail).await;
         drop(turn);
-        (outcome, claim)
+        (outcome, trail)
     });
-    let (outcome, claim) = written.await.map_err(|_| Refusal::Failed(Cause::Shortage))?;
-    record.claim = claim;
+    let (outcome, trail) = written.await.map_err(|_| Refusal::Failed(Cause::Shortage))?;
+    record.trail = trail;
     outcome
 }
 
@@ -112,17 +113,14 @@ impl Write {
         status.is_success() || (self.head.method == Method::DELETE && is_absent)
     }
 
-    async fn perform(
-        &self,
-        claim: &mut Option<Claim>,
-    ) -> Result<(Served, Option<Reroute>), Refusal> {
+    async fn perform(&self, trail: &mut Trail) -> Result<Served, Refusal> {
         let (pool, now) = (&*self.pool, Instant::now());
         let (mut head, payload) = (self.head.clone(), self.spool.payload());
         let mut choices = Choices::new(pool, Some(self.key.clone()), None, now).spilling_within(1);
         let mut attempts = Attempts::new(pool, &mut head, &payload, &self.worker.links);
-        let mut served = attempts.run(&mut choices, claim, now).await?;
+        let mut served = attempts.run(&mut choices, trail, now).await?;
         if !self.is_accepted(served.response.status()) {
-            return Ok((served, choices.reroute));
+            return Ok(served);
         }
 
         let replicate = replication(&pool.config, &self.head.method);
@@ -130,7 +128,7 @@ impl Write {
         let tally = self.spread(&choices, wanted - 1).await;
         if let Some((found, held)) = tally.found.filter(|_| !served.response.status().is_success())
         {
-            (served, *claim) = (found, Some(held));
+            (served, trail.claim) = (found, Some(held));
         }
         let copies = (tally.copies + 1).min(wanted);
         // An upstream that missed a DELETE still has the data, whoever stood in for it.
@@ -148,7 +146,7 @@ impl Write {
             }
             served.response.headers_mut().insert(COPIES, copies.into());
         }
-        Ok((served, choices.reroute))
+        Ok(served)
     }
 
     /// Sends the write on until `wanted` more upstreams hold it, or too many have failed.

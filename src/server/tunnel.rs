@@ -2,7 +2,7 @@
 
 use std::future::poll_fn;
 use std::io;
-use std::pin::pin;
+
 use std::task::Poll;
 
 use tokio::io::{AsyncWriteExt, copy_bidirectional_with_sizes};
@@ -18,8 +18,9 @@ const BUFFER_BYTES: usize = 16 << 10;
 /// Runs until both sides have closed, either fails, or both are silent for too long.
 pub(super) async fn relay(client: &Client, mut tunnel: Box<Tunnel>) {
     client.speak(Speech::Tunnel);
-    let (idle, upstream, mut near) = (tunnel.idle, &mut tunnel.upstream, client.clone());
-    let mut copy = pin!(async {
+    let (idle, upstream, mut near) = (tunnel.upstream.idle, &mut tunnel.upstream, client.clone());
+    let (read_before, written_before) = (client.read.get(), client.written.get());
+    let mut copy = Box::pin(async {
         near.write_all(&std::mem::take(&mut upstream.leftover)).await?;
         near.flush().await?;
         copy_bidirectional_with_sizes(&mut near, &mut upstream.stream, BUFFER_BYTES, BUFFER_BYTES)
@@ -38,4 +39,6 @@ pub(super) async fn relay(client: &Client, mut tunnel: Box<Tunnel>) {
         alarm.poll_until(since + idle, cx).map(|()| Err(io::ErrorKind::TimedOut.into()))
     })
     .await;
+    drop(copy);
+    tunnel.close(client.read.get() - read_before, client.written.get() - written_before);
 }

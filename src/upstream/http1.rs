@@ -44,6 +44,8 @@ pub(super) struct Http1 {
 pub(crate) struct Switched {
     pub stream: Stream,
     pub leftover: Bytes,
+    /// How long both sides may be silent.
+    pub idle: Option<std::time::Duration>,
 }
 
 impl Http1 {
@@ -152,9 +154,9 @@ impl Http1 {
         Some(Task::spawn(async move { drop(connection.await) }))
     }
 
-    pub fn into_switched(self) -> Option<Box<Switched>> {
+    pub fn into_switched(self, idle: Option<std::time::Duration>) -> Option<Box<Switched>> {
         let leftover = self.connection.map_or(self.leftover, |open| open.into_parts().read_buf);
-        Some(Box::new(Switched { stream: self.wire.into_stream()?, leftover }))
+        Some(Box::new(Switched { stream: self.wire.into_stream()?, leftover, idle }))
     }
 
     /// Sees a close that the reactor has not reported yet.

@@ -112,7 +112,7 @@ impl Links {
         let request = payload.request(attempt.head, Protocol::Http1);
         let response = connection.exchange(request, &patience).await?;
         let lease = if response.status() == StatusCode::SWITCHING_PROTOCOLS {
-            connection.into_switched().map_or(Lease::Ended, Lease::Switched)
+            connection.into_switched(timeouts.tunnel).map_or(Lease::Ended, Lease::Switched)
         } else if payload.unfinished().is_some() || connection.is_writing() {
             Lease::detached(connection.detach())
         } else {

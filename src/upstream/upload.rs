@@ -80,11 +80,21 @@ struct State {
 
 /// Tells the client's connection whether the body was read, without keeping the body alive.
 #[derive(Clone, Default)]
-pub(crate) struct UploadWatch(Rc<Cell<bool>>);
+pub(crate) struct UploadWatch(Rc<Progress>);
+
+#[derive(Default)]
+struct Progress {
+    complete: Cell<bool>,
+    received: Cell<u64>,
+}
 
 impl UploadWatch {
     pub fn is_complete(&self) -> bool {
-        self.0.get()
+        self.0.complete.get()
+    }
+
+    pub fn received(&self) -> u64 {
+        self.0.received.get()
     }
 }
 
@@ -213,7 +223,7 @@ impl Upload {
         if let Source::Spool(playback) = &mut state.source {
             playback.rewind();
             (state.received, state.source_ended, state.trailers) = (0, false, None);
-            state.watch.0.set(false);
+            state.watch.0.complete.set(false);
         }
         let hold = hold.map(|(gate, wait)| (gate, Box::pin(sleep(wait))));
         UploadReader { upload: self.clone(), turn: state.turn, sent: 0, trailers_sent: false, hold }
@@ -242,6 +252,7 @@ impl State {
         };
         if let Some(data) = frame.as_ref().and_then(Frame::data_ref) {
             self.received += data.len() as u64;
+            self.watch.0.received.set(self.received);
             // Copied, since a slice would pin the whole buffer that it was read into.
             self.kept.take_if(|kept| kept.len() + data.len() > self.keep_limit);
             self.kept.iter_mut().for_each(|kept| kept.extend_from_slice(data));
@@ -250,7 +261,7 @@ impl State {
         self.source_ended = frame.is_none() || self.trailers.is_some() || self.source.is_at_end();
         // HTTP/2 may mark the end in a later frame, which an HTTP/1 upstream never asks for.
         if self.source_ended || self.length == Some(self.received) {
-            self.watch.0.set(true);
+            self.watch.0.complete.set(true);
             wake(&mut self.timekeeper);
         }
         Poll::Ready(frame.map(Ok))

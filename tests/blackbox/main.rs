@@ -1,5 +1,6 @@
 //! The real binary, over real sockets on loopback. One module for each behaviour.
 
+mod access_log;
 mod bounded_load;
 mod commands;
 mod discovery;
@@ -14,12 +15,14 @@ mod health;
 mod http2;
 mod keys;
 mod metrics;
+mod planning;
 mod relay;
 mod reload;
 mod replicate;
 mod routing;
 mod shutdown;
 mod slow_start;
+mod status;
 mod sticky;
 mod streaming;
 mod support;

@@ -41,3 +41,25 @@ fn admin_routes_refuse_other_methods_and_paths() {
     assert_eq!(proxy.admin("POST /metrics").status(), 405);
     assert_eq!(proxy.admin("GET /other").status(), 404);
 }
+
+#[test]
+fn the_reference_lists_exactly_what_a_scrape_has() {
+    let rows = include_str!("../../docs/metrics.md").lines().filter(|line| line.starts_with("| `"));
+    let row = |line: &str| {
+        line.split('|').skip(1).take(3).map(|cell| cell.trim().replace('`', "")).collect()
+    };
+    let mut documented: Vec<Vec<String>> = rows.map(row).collect();
+
+    let scrape = Ringway::before(&Origin::echo(), &[]).admin("GET /metrics").text();
+    let lines: Vec<&str> = scrape.lines().collect();
+    let family = |pair: &[&str]| {
+        let (name, kind) = pair[0].strip_prefix("# TYPE ")?.split_once(' ')?;
+        let labels = pair[1].split(['{', ',']).filter_map(|label| Some(label.split_once('=')?.0));
+        let labels: Vec<&str> = labels.filter(|&label| label != "le").collect();
+        Some(vec![name.to_owned(), kind.to_owned(), labels.join(", ")])
+    };
+    let mut served: Vec<Vec<String>> = lines.windows(2).filter_map(family).collect();
+    documented.sort();
+    served.sort();
+    assert_eq!(documented, served);
+}
