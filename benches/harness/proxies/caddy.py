@@ -3,6 +3,8 @@
 import json
 from typing import Any
 
+from tools.peers import caddy_home
+
 from ..deployment import Deployment
 from ..machine import MAX_CONNECTIONS
 from ..workloads import KEY_HEADER
@@ -22,9 +24,7 @@ class Caddy(Proxy):
             "GOMAXPROCS": "1",
             # Its heap is tiny, so by default it would collect garbage many times a second.
             "GOGC": "400",
-            # Keeps its state out of the user's home.
-            "XDG_DATA_HOME": str(deployment.folder),
-            "XDG_CONFIG_HOME": str(deployment.folder),
+            **caddy_home(deployment.folder),
         }
         return Launch([self.program, "run", "--config", config], env)
 

@@ -4,6 +4,7 @@ import json
 from typing import Any
 
 from tools.certificates import Certificate
+from tools.peers import ENVOY_FLAGS
 
 from ..deployment import Deployment
 from ..fetch import Address
@@ -13,7 +14,6 @@ from .base import Launch, Proxy
 
 Json = dict[str, Any]
 
-_FLAGS = ["--concurrency", "1", "--disable-hot-restart", "--log-level", "error"]
 _TCP_CHECK = {
     "tcp_health_check": {},
     "interval": "2s",
@@ -36,7 +36,7 @@ class Envoy(Proxy):
         }
         config = deployment.folder / "envoy.json"
         config.write_text(json.dumps(bootstrap))
-        return Launch([self.program, "-c", config, *_FLAGS])
+        return Launch([self.program, "-c", config, *ENVOY_FLAGS])
 
 
 def _listener(deployment: Deployment) -> Json:
