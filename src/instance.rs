@@ -112,7 +112,8 @@ impl Proxy {
         self.admin_address
     }
 
-    /// Stops accepting, and blocks until what is in flight is done or `shutdown_timeout` passes.
+    /// Stops accepting after `shutdown_delay`, and blocks until what is in flight is done or
+    /// `shutdown_timeout` passes.
     pub fn shutdown(self) {
         drop(self);
     }
@@ -142,6 +143,8 @@ impl Proxy {
 impl Drop for Proxy {
     fn drop(&mut self) {
         let Some(running) = self.running.take() else { return };
+        self.live.enter(Phase::Leaving);
+        thread::sleep(self.live.snapshot.load_full().process.shutdown_delay);
         self.live.enter(Phase::Stopping);
         running.workers.stop();
         self.live.access_log.flush();

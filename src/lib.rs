@@ -34,3 +34,14 @@ mod upstream;
 pub use self::cli::main as command_line;
 pub use self::config::{Config, ConfigError};
 pub use self::instance::{Proxy, StartError};
+
+/// Each parser's name and the check that `fuzz/run` feeds.
+#[cfg(fuzzing)]
+pub const PARSERS: [(&str, fn(&[u8])); 6] = [
+    ("cookies", proxy::properties::cookies),
+    ("queries", proxy::properties::queries),
+    ("forwarded_addresses", proxy::properties::forwarded_addresses),
+    ("templates", config::properties::templates),
+    ("addresses", config::properties::addresses),
+    ("config", config::properties::config),
+];

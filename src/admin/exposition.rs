@@ -159,6 +159,12 @@ fn process(scrape: &mut Scrape, live: &Live) {
     scrape.gauge("ringway_connections_open", "Client connections that are open.", open);
     let accepted = only(live.counts.sum(|counts| &counts.connections));
     scrape.counter("ringway_connections_total", "Client connections accepted.", accepted);
+    let refused = only(live.counts.sum(|counts| &counts.turned_away));
+    scrape.counter(
+        "ringway_connections_refused_total",
+        "Connections past max_connections.",
+        refused,
+    );
     let received = only(live.counts.sum(|counts| &counts.bytes_received));
     scrape.counter("ringway_received_bytes_total", "Bytes of HTTP read from clients.", received);
     let sent = only(live.counts.sum(|counts| &counts.bytes_sent));

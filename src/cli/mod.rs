@@ -9,13 +9,14 @@ mod lookup;
 mod offline;
 mod plan;
 mod run;
+mod system;
 mod table;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use crate::ring::RingError;
 use crate::{ConfigError, StartError};
@@ -43,6 +44,10 @@ enum Command {
     Plan(plan::Options),
     /// Start three small upstreams and the proxy, and print what to try
     Demo(demo::Options),
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Print the config's JSON Schema
+    Schema,
 }
 
 #[derive(Args)]
@@ -76,6 +81,15 @@ pub fn main() -> ExitCode {
         Command::Lookup(options) => lookup::run(&options),
         Command::Plan(options) => plan::run(&options),
         Command::Demo(options) => demo::run(&options),
+        Command::Completions { shell } => {
+            // clap_complete panics at a failed write, so it is given one that cannot fail.
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "ringway", &mut script);
+            io::stdout().write_all(&script).map_err(Error::from)
+        }
+        Command::Schema => {
+            writeln!(io::stdout(), "{:#}", crate::config::json_schema()).map_err(Error::from)
+        }
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

@@ -3,9 +3,10 @@
 use std::path::PathBuf;
 
 use clap::Args;
+use sd_notify::NotifyState;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use super::Error;
+use super::{Error, system};
 use crate::control::Trigger;
 use crate::rt;
 use crate::{Config, Proxy};
@@ -59,6 +60,7 @@ pub(super) fn serve(
     config: Config,
     started: impl FnOnce(&Proxy) -> Result<(), Error>,
 ) -> Result<(), Error> {
+    system::raise_descriptor_limit();
     let runtime = rt::runtime()?;
     let outcome = runtime.block_on(async {
         // First, so that a signal during start-up waits rather than kills.
@@ -70,6 +72,7 @@ pub(super) fn serve(
         let listen: Vec<String> = proxy.addresses().iter().map(ToString::to_string).collect();
         let admin = proxy.admin_address().map_or("off".to_owned(), |address| address.to_string());
         tracing::info!(listen = listen.join(" "), admin, workers = proxy.workers(), "serving");
+        system::notify(NotifyState::Ready);
         started(&proxy)?;
 
         let control = proxy.control.clone();
@@ -86,6 +89,7 @@ pub(super) fn serve(
             }
         });
         stop.requested().await;
+        system::notify(NotifyState::Stopping);
         tracing::info!("stopping; a second signal exits at once");
         tokio::select! {
             () = rt::run_blocking(move || proxy.shutdown()) => tracing::info!("stopped"),

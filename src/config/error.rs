@@ -23,7 +23,13 @@ impl Problem {
     pub fn describe(&self, origin: &str) -> String {
         let line = self.line.map(|line| format!(":{line}")).unwrap_or_default();
         let field = if self.field.is_empty() { "" } else { ": " };
+        // A parser's own words can quote the file.
+        let escape =
+            |c: char| if c.is_control() { c.escape_debug().to_string() } else { c.to_string() };
         format!("{origin}{line}{field}{}: {}", self.field, self.message)
+            .chars()
+            .map(escape)
+            .collect()
     }
 }
 

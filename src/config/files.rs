@@ -8,6 +8,8 @@ use xxhash_rust::xxh3::xxh3_128_with_seed;
 
 /// Room for 100,000 upstreams with names and weights.
 const MAX_FILE_BYTES: u64 = 8 << 20;
+/// Each is looked at several times a second.
+const MAX_READS: usize = 10_000;
 
 /// The files that one load read or failed to read, so that they can be watched.
 #[derive(Clone, Debug, Default)]
@@ -15,10 +17,15 @@ pub(crate) struct Files {
     pub paths: Vec<PathBuf>,
     /// Equal for two loads that read the same bytes.
     pub digest: u128,
+    reads: usize,
 }
 
 impl Files {
     pub fn read(&mut self, path: &Path) -> io::Result<Vec<u8>> {
+        self.reads += 1;
+        if self.reads > MAX_READS {
+            return Err(io::Error::other(format!("a config may name at most {MAX_READS} files")));
+        }
         if !self.paths.iter().any(|known| known == path) {
             self.paths.push(path.to_owned());
         }

@@ -8,6 +8,7 @@ use ipnet::IpNet;
 
 use super::address::ListenAddress;
 use super::certificates;
+use super::limits::{self, ClientLimits};
 use super::reader::{Field, Section};
 use super::scalar::{boolean, duration, or_auto, or_off, whole};
 
@@ -20,6 +21,8 @@ pub(super) const FIELDS: &[&str] = &[
     "preserve_header_case",
     "resolver",
     "access_log",
+    "shutdown_delay",
+    "client",
 ];
 pub(super) const LISTENER_FIELDS: &[&str] = &["address", "tls"];
 
@@ -30,6 +33,7 @@ pub(crate) struct ProcessConfig {
     /// `None` for one on each CPU that the process may use.
     pub workers: Option<usize>,
     pub shutdown_timeout: Duration,
+    pub shutdown_delay: Duration,
     pub client: ClientLimits,
     pub trusted_proxies: Vec<IpNet>,
     pub header_case: HeaderCase,
@@ -66,13 +70,6 @@ pub(crate) struct ListenerConfig {
     pub tls: Option<Arc<rustls::ServerConfig>>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct ClientLimits {
-    pub header_timeout: Duration,
-    pub idle_timeout: Duration,
-    pub max_header_bytes: usize,
-}
-
 impl Default for ProcessConfig {
     fn default() -> Self {
         let loopback = |port| ListenAddress::At((Ipv4Addr::LOCALHOST, port).into());
@@ -85,11 +82,8 @@ impl Default for ProcessConfig {
             admin: Some(loopback(9180)),
             workers: None,
             shutdown_timeout: Duration::from_secs(30),
-            client: ClientLimits {
-                header_timeout: Duration::from_secs(10),
-                idle_timeout: Duration::from_secs(75),
-                max_header_bytes: 64 << 10,
-            },
+            client: ClientLimits::default(),
+            shutdown_delay: Duration::ZERO,
         }
     }
 }
@@ -100,6 +94,10 @@ pub(super) fn read(section: &Section<'_>) -> ProcessConfig {
     section.set("admin", &mut process.admin, or_off(ListenAddress::parse));
     section.set("workers", &mut process.workers, or_auto(whole(1..=1024)));
     section.set("shutdown_timeout", &mut process.shutdown_timeout, duration);
+    section.set("shutdown_delay", &mut process.shutdown_delay, duration);
+    if let Some(field) = section.get("client") {
+        limits::read(field, &mut process.client);
+    }
     section.set_list("trusted_proxies", &mut process.trusted_proxies, |item| item.parse(network));
     section.set_list("resolver", &mut process.resolver, |item| item.parse(name_server));
     process.access_log = section.get("access_log").and_then(log_target);

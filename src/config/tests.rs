@@ -134,3 +134,101 @@ fn all_mistakes_are_reported_at_once_in_file_order() {
         error.problems.iter().map(|problem| (problem.line, &*problem.field)).collect();
     assert_eq!(places, [(Some(1), "upstreams[0]"), (Some(2), "workers"), (Some(3), "foo")]);
 }
+
+/// Everything that a config decides, as text.
+fn meaning(bytes: &[u8]) -> String {
+    let config = Config::parse(bytes, "config", None, &mut Files::default()).unwrap();
+    format!("{:?} {:?}", config.process, config.pools)
+}
+
+#[test]
+fn a_file_as_people_save_it_means_the_same_as_a_clean_one() {
+    let clean = "# café\nkey: [header:x-id]\nhealth: off\nprotocol: http2\ntimeouts: {idle: 90s}\n\
+                 client: {max_header_bytes: 65536}\nupstreams:\n- {address: a:80, weight: 2}\n";
+    let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| {
+        text.encode_utf16().flat_map(unit).collect::<Vec<u8>>()
+    };
+    let marked = format!("\u{feff}{clean}");
+    let mut variants = vec![
+        marked.clone().into_bytes(),
+        utf16(&marked, u16::to_le_bytes),
+        utf16(&marked, u16::to_be_bytes),
+        utf16(clean, u16::to_le_bytes),
+        [b"# caf\xe9 \x93quoted\x94\n", clean.as_bytes()].concat(),
+        format!("---\n{clean}...\n").into_bytes(),
+        format!("{clean}ring:\npools:\nroutes:\neject: {{}}\n").into_bytes(),
+        format!("x-w: &w {{weight: 2, address: z:1}}\n{}", clean.replace("weight: 2", "<<: *w"))
+            .into_bytes(),
+    ];
+    for (tidy, typed) in [
+        ("\n", "\r\n"),
+        ("weight: 2", "weight: '2.0'"),
+        ("a:80", "'HTTP://a:80/'"),
+        ("[header:x-id]", "\n- header: X-ID"),
+        ("[header:x-id]", "'Header: X-Id'"),
+        ("health: off", "Health: No"),
+        ("health: off", "health: false"),
+        ("http2", "HTTP2"),
+        ("90s", "1m30s"),
+        ("90s", "1.5M"),
+        ("65536", "64k"),
+        ("65536", "64 KiB"),
+    ] {
+        variants.push(clean.replace(tidy, typed).into_bytes());
+    }
+    for variant in variants {
+        assert_eq!(
+            meaning(&variant),
+            meaning(clean.as_bytes()),
+            "{}",
+            String::from_utf8_lossy(&variant)
+        );
+    }
+}
+
+#[test]
+fn a_legacy_code_page_in_a_value_is_refused() {
+    let error = Config::parse(
+        b"upstreams:\n- {name: caf\xe9, address: a:1}",
+        "f",
+        None,
+        &mut Files::default(),
+    );
+    assert!(error.unwrap_err().to_string().ends_with("is not valid UTF-8; save the file as UTF-8"));
+}
+
+#[test]
+fn a_file_cannot_take_unbounded_time_or_memory() {
+    let mut laughs = "x-0: &a0 [a, a, a, a, a, a, a, a, a, a]\n".to_owned();
+    for level in 1..12 {
+        laughs += &format!(
+            "x-{level}: &a{level} [{}]\n",
+            vec![format!("*a{}", level - 1); 10].join(", ")
+        );
+    }
+    assert_refused(&laughs, "aliases");
+    assert_refused(
+        &format!("x-a: &a {}\nx-b: [{}]", "a".repeat(1 << 20), "*a,".repeat(99)),
+        "aliases",
+    );
+    assert_refused("x-a: &a [*a]", "nested more than");
+    assert_refused(&"[".repeat(1 << 20), "nest too deeply");
+    assert_refused(&format!("{}a", "- ".repeat(100)), "nested more than 32 levels");
+    assert_refused(&format!("upstreams: [{}]", "a:1,".repeat(50_001)), "the limit is 50000");
+    let heavy = "{upstreams: [{address: a:1, weight: 40000}]}";
+    assert_refused(&format!("pools: {{a: {heavy}, b: {heavy}}}"), "taken together");
+    assert!(Config::load("/dev/zero").unwrap_err().to_string().contains("larger than 8 MiB"));
+}
+
+#[test]
+fn large_pools_and_weights_load() {
+    for (count, weight) in [(10_000, 1), (200, 100)] {
+        let entries: String = (1..=count)
+            .map(|port| format!("- {{address: a:{port}, weight: {weight}}}\n"))
+            .collect();
+        assert_eq!(
+            Config::from_yaml(&format!("upstreams:\n{entries}")).unwrap().pools[0].upstreams.len(),
+            count
+        );
+    }
+}

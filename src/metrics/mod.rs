@@ -27,6 +27,7 @@ pub(crate) struct PoolCounts {
 #[derive(Debug, Default)]
 pub(crate) struct WorkerCounts {
     pub connections: Counter,
+    pub turned_away: Counter,
     /// Raised by the worker that accepts and lowered by the one that serves.
     pub open_connections: AtomicUsize,
     pub bytes_received: Counter,

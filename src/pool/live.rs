@@ -22,6 +22,8 @@ pub(crate) struct Snapshot {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Phase {
     Serving,
+    /// Still accepting, but not ready, and asking clients to reconnect elsewhere.
+    Leaving,
     /// Finishing what is in flight.
     Stopping,
 }

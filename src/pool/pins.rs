@@ -58,11 +58,7 @@ fn start<const N: usize>(bytes: impl AsRef<[u8]>) -> [u8; N] {
 }
 
 impl Pins {
-    pub(super) fn new<'a>(
-        secret: &[u8],
-        pool: &str,
-        members: impl Iterator<Item = &'a str>,
-    ) -> Self {
+    pub fn new<'a>(secret: &[u8], pool: &str, members: impl Iterator<Item = &'a str>) -> Self {
         let key = hmac::Key::new(hmac::HMAC_SHA256, secret);
         let id = |name| start(hmac::sign(&key, format!("upstream\0{pool}\0{name}").as_bytes()));
         let ids: Vec<[u8; 8]> = members.map(id).collect();

@@ -9,7 +9,7 @@ use http::{HeaderMap, HeaderValue, Response, StatusCode, Version};
 use hyper::body::{Body, Frame, SizeHint};
 
 use super::hops::{self, Hops};
-use super::peer::Ending;
+use super::peer::{Admission, Ending};
 use super::record::Kind;
 use super::{Record, Refusal, Tunnel, grpc};
 use crate::pool::Phase;
@@ -64,7 +64,9 @@ pub(super) fn compose(
     if record.version != Version::HTTP_2 && head.status != StatusCode::SWITCHING_PROTOCOLS {
         // An upload goes on past an early answer only if that answer is a success.
         let cut = |upload: &Upload| !record.status.is_success() || upload.awaits_continue();
-        if payload.unfinished().is_some_and(cut) || !record.peer.worker.live.is_in(Phase::Serving) {
+        let is_last = record.peer.admission == Admission::TurnedAway
+            || !record.peer.worker.live.is_in(Phase::Serving);
+        if is_last || payload.unfinished().is_some_and(cut) {
             head.headers.insert(CONNECTION, HeaderValue::from_static("close"));
             record.peer.ending.set(Ending::Linger);
         }

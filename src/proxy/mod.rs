@@ -8,6 +8,8 @@ mod head;
 mod hops;
 mod key;
 mod peer;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod properties;
 mod record;
 mod refusal;
 mod relay;
@@ -28,13 +30,14 @@ pub(crate) use self::answer::Answer;
 use self::attempts::{Attempts, Served};
 use self::forwarded::Trust;
 use self::head::Found;
-pub(crate) use self::peer::{Ending, Peer, Scheme};
+pub(crate) use self::peer::{Admission, Ending, Peer, Scheme};
 use self::record::{Kind, Record};
 use self::refusal::Refusal;
 use self::sticky::Sticky;
 pub(crate) use self::tunnel::Tunnel;
 pub(crate) use self::worker::Worker;
 use crate::access::Entry;
+use crate::config::Protocol;
 use crate::pool::{Choices, Snapshot};
 use crate::upstream::{Payload, Reply, Upload};
 
@@ -79,11 +82,22 @@ async fn forward(
     if found.grpc {
         record.kind = Kind::Grpc;
     }
+    if peer.admission == Admission::TurnedAway {
+        return Err(Refusal::TooManyConnections);
+    }
     head::normalise(head, found)?;
     let target =
         || (head.headers.get(HOST).map_or(&[][..], |host| host.as_bytes()), head.uri.path());
     let pool = &snapshot.pools[snapshot.routes.find(target).ok_or(Refusal::NoRoute)?];
     record.routed_to(pool);
+    if let Payload::Streamed(upload) = payload {
+        let limits = snapshot.process.client;
+        limits.max_body_bytes.map_or(Ok(()), |max_bytes| upload.limit_size(max_bytes))?;
+        // A gRPC stream is a conversation, and may rightly be quiet.
+        if !(found.grpc && pool.config.protocol == Protocol::Http2) {
+            upload.limit_pace(limits);
+        }
+    }
 
     let behind_proxy = behind_proxy.map(forwarded::ip_header);
     let key = key::extract(&pool.config.key, head, behind_proxy.as_ref().unwrap_or(peer.ip_text()));

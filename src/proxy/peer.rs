@@ -15,6 +15,7 @@ pub(crate) struct Peer {
     pub worker: Rc<Worker>,
     pub ip: IpAddr,
     pub scheme: Scheme,
+    pub admission: Admission,
     ip_text: OnceCell<HeaderValue>,
     /// Requests begun so far.
     pub begun: Cell<u64>,
@@ -32,6 +33,13 @@ pub(crate) struct Peer {
 pub(crate) enum Scheme {
     Http,
     Https,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Admission {
+    Admitted,
+    /// Past `max_connections`, and kept only long enough to be told so.
+    TurnedAway,
 }
 
 impl Scheme {
@@ -55,8 +63,9 @@ pub(crate) enum Ending {
 }
 
 impl Peer {
-    pub fn new(worker: Rc<Worker>, ip: IpAddr, scheme: Scheme) -> Self {
+    pub fn new(worker: Rc<Worker>, ip: IpAddr, scheme: Scheme, admission: Admission) -> Self {
         Self {
+            admission,
             scheme,
             tunnel: Cell::new(None),
             worker,

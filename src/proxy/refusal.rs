@@ -23,6 +23,7 @@ pub(super) enum Refusal {
     NoUpstream,
     /// So many upstreams hold the write, which is fewer than `min_copies`.
     TooFewCopies(usize),
+    TooManyConnections,
     Failed(Cause),
 }
 
@@ -40,6 +41,7 @@ impl Refusal {
             Self::BadRequest(_) => (S::BAD_REQUEST, "http_request_error"),
             Self::Unsupported(_) => (S::NOT_IMPLEMENTED, "http_request_denied"),
             Self::LastHop => (S::OK, "proxy_internal_response"),
+            Self::TooManyConnections => (S::SERVICE_UNAVAILABLE, "connection_limit_reached"),
             Self::NoRoute => (S::NOT_FOUND, "destination_not_found"),
             Self::NoUpstream | Self::TooFewCopies(_) => {
                 (S::SERVICE_UNAVAILABLE, "destination_unavailable")
@@ -66,6 +68,7 @@ impl Refusal {
         match self {
             Self::BadRequest(why) | Self::Unsupported(why) => why,
             Self::LastHop => "Max-Forwards is 0, so the proxy answered",
+            Self::TooManyConnections => "the proxy has reached max_connections",
             Self::NoRoute => "no route matches this host and path",
             Self::TooFewCopies(_) => "the write was stored, but on fewer upstreams than min_copies",
             Self::NoUpstream => "no upstream is available",

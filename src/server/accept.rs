@@ -16,12 +16,17 @@ use super::Listener;
 use super::connection;
 use super::workers::Site;
 use crate::metrics::WorkerId;
+use crate::proxy::Admission;
 use crate::rt::{Throttle, is_shortage};
 
 /// Long enough not to spin, short enough that a freed descriptor is soon used.
 const SHORTAGE_PAUSE: Duration = Duration::from_millis(50);
 /// Connections taken in a row before those already open get a turn.
 const BATCH: usize = 64;
+/// While this many connections past the limit are being answered, further ones are just closed.
+const MAX_TURNED_AWAY: usize = 128;
+/// Descriptors kept for probes, the admin listener, files, and those turned away.
+const RESERVE: u64 = 1024;
 
 pub(super) struct Accepted {
     pub stream: TcpStream,
@@ -36,25 +41,48 @@ pub(super) struct Dealer {
     /// For each worker but the first. Bounded by the limit on open connections.
     inboxes: Vec<UnboundedSender<Accepted>>,
     last: Cell<usize>,
+    /// What `max_connections: auto` comes to.
+    affordable: usize,
     log: Throttle,
 }
 
 impl Dealer {
     pub fn new(site: Rc<Site>, inboxes: Vec<UnboundedSender<Accepted>>) -> Self {
-        Self { site, inboxes, last: Cell::new(0), log: Throttle::default() }
+        let descriptors = rustix::process::getrlimit(rustix::process::Resource::Nofile)
+            .current
+            .unwrap_or(u64::MAX);
+        // Each client may need an upstream connection too.
+        let affordable = ((descriptors - RESERVE.min(descriptors / 4)) / 2) as usize;
+        Self { site, inboxes, affordable, last: Cell::new(0), log: Throttle::default() }
     }
 
     /// To the worker with the fewest connections, taking turns among equals.
     fn deal(&self, accepted: Accepted) {
         let live = &self.site.worker.live;
+        let limit =
+            self.site.worker.snapshot().process.client.max_connections.unwrap_or(self.affordable);
+        if live.open_connections() >= limit {
+            return self.turn_away(accepted, limit);
+        }
         let open = |worker: usize| &live.counts.of(WorkerId(worker)).open_connections;
         let in_turn = (1..=live.workers).map(|step| (self.last.get() + step) % live.workers);
         let worker = in_turn.min_by_key(|&worker| open(worker).load(Relaxed)).unwrap_or(0);
         self.last.set(worker);
         open(worker).fetch_add(1, Relaxed);
         match worker.checked_sub(1) {
-            None => connection::spawn(&self.site, accepted),
+            None => connection::spawn(&self.site, accepted, Admission::Admitted),
             Some(other) => _ = self.inboxes[other].send(accepted),
+        }
+    }
+
+    #[cold]
+    fn turn_away(&self, accepted: Accepted, limit: usize) {
+        self.site.worker.counts().turned_away.add(1);
+        if let Some(count) = self.log.admit() {
+            tracing::warn!(limit, count, "at max_connections; turning clients away");
+        }
+        if self.site.turned_away.get() < MAX_TURNED_AWAY {
+            connection::spawn(&self.site, accepted, Admission::TurnedAway);
         }
     }
 

@@ -17,10 +17,10 @@ use super::accept::Accepted;
 use super::client::{Client, Speech};
 use super::close::Outcome;
 use super::frames::{Frames, PREFACE};
-use super::watchdog::Watchdog;
+use super::watchdog::{self, Watchdog};
 use super::workers::Site;
 use super::{close, http1, http2, tunnel};
-use crate::proxy::{Peer, Scheme};
+use crate::proxy::{Admission, Peer, Scheme};
 use crate::rt::{Socket, Stream};
 use crate::tls::ALPN_HTTP2;
 
@@ -28,19 +28,27 @@ use crate::tls::ALPN_HTTP2;
 const FIRST_READ_BYTES: usize = 2048;
 
 /// Takes the connection off its worker's count, however its task ends.
-struct Counted(Rc<Site>);
+struct Counted(Rc<Site>, Admission);
 
 impl Drop for Counted {
     fn drop(&mut self) {
-        self.0.worker.counts().open_connections.fetch_sub(1, Relaxed);
+        match self.1 {
+            Admission::Admitted => {
+                _ = self.0.worker.counts().open_connections.fetch_sub(1, Relaxed)
+            }
+            Admission::TurnedAway => self.0.turned_away.update(|count| count - 1),
+        }
     }
 }
 
-pub(super) fn spawn(site: &Rc<Site>, accepted: Accepted) {
-    site.worker.counts().connections.add(1);
-    let (counted, socket) = (Counted(site.clone()), Socket::accepted(accepted.stream));
+pub(super) fn spawn(site: &Rc<Site>, accepted: Accepted, admission: Admission) {
+    match admission {
+        Admission::Admitted => site.worker.counts().connections.add(1),
+        Admission::TurnedAway => site.turned_away.update(|count| count + 1),
+    }
+    let (counted, socket) = (Counted(site.clone(), admission), Socket::accepted(accepted.stream));
     let snapshot = site.worker.snapshot();
-    let peer = |scheme| Peer::new(site.worker.clone(), accepted.ip, scheme);
+    let peer = |scheme| Peer::new(site.worker.clone(), accepted.ip, scheme, admission);
     match snapshot
         .process
         .listeners
@@ -52,7 +60,7 @@ pub(super) fn spawn(site: &Rc<Site>, accepted: Accepted) {
             tokio::task::spawn_local(serve(counted, client));
         }
         Some(tls) => {
-            let limit = snapshot.process.client.header_timeout;
+            let limit = watchdog::header_timeout(&snapshot.process.client, admission);
             tokio::task::spawn_local(shake_hands(counted, peer(Scheme::Https), socket, tls, limit));
         }
     }

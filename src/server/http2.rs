@@ -18,7 +18,7 @@ use super::client::Client;
 use super::close::Outcome;
 use super::watchdog::{Expiry, Watchdog};
 use crate::pool::Phase;
-use crate::proxy::{self, Answer};
+use crate::proxy::{self, Admission, Answer};
 use crate::rt::Alarm;
 
 const MAX_STREAMS: u32 = 256;
@@ -50,6 +50,14 @@ pub(super) async fn serve(client: &Client, watchdog: &mut Watchdog) -> Outcome {
             .max_header_list_size(limits.max_header_bytes as u32)
             .serve_connection(TokioIo::new(client.clone()), service)
     );
+    let (peer, live) = (&client.peer, &client.peer.worker.live);
+    // One that connects while the proxy is leaving would only come straight back.
+    let came_in_time = live.is_in(Phase::Serving);
+    let should_leave = || {
+        live.is_in(Phase::Stopping)
+            || (came_in_time && live.is_in(Phase::Leaving))
+            || (peer.admission == Admission::TurnedAway && peer.begun.get() > 0)
+    };
     let mut leaving = false;
     poll_fn(|cx| {
         loop {
@@ -59,7 +67,7 @@ pub(super) async fn serve(client: &Client, watchdog: &mut Watchdog) -> Outcome {
             match watchdog.poll(client, cx) {
                 Poll::Ready(Expiry::Idle) if !leaving => {}
                 Poll::Ready(expiry) => return Poll::Ready(Outcome::Expired(expiry)),
-                Poll::Pending if !leaving && !client.peer.worker.live.is_in(Phase::Serving) => {}
+                Poll::Pending if !leaving && should_leave() => {}
                 Poll::Pending => return Poll::Pending,
             }
             // GOAWAY, which still serves any request that crosses it.

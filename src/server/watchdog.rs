@@ -13,7 +13,9 @@ use super::client::{Client, Fin};
 use super::frames::PREFACE;
 use super::roster::{Seat, Tick};
 use super::workers::Site;
+use crate::config::ClientLimits;
 use crate::pool::Phase;
+use crate::proxy::Admission;
 use crate::rt::{Alarm, Hangup};
 
 /// How long after its FIN a client may still be waiting for an answer.
@@ -27,6 +29,14 @@ pub(super) enum Expiry {
     Idle,
     NotReading,
     Gone,
+}
+
+/// A client that is only to be turned away is not waited for long.
+pub(super) fn header_timeout(limits: &ClientLimits, admission: Admission) -> Duration {
+    match admission {
+        Admission::Admitted => limits.header_timeout,
+        Admission::TurnedAway => limits.header_timeout.min(Duration::from_secs(1)),
+    }
 }
 
 pub(super) struct Watchdog {
@@ -146,7 +156,11 @@ impl Seen {
 
     fn deadline(&self, client: &Client, busy: bool) -> Option<(Instant, Expiry)> {
         let peer = &client.peer;
-        let limits = peer.worker.snapshot().process.client;
+        let mut limits = peer.worker.snapshot().process.client;
+        limits.header_timeout = header_timeout(&limits, peer.admission);
+        if peer.admission == Admission::TurnedAway {
+            limits.idle_timeout = limits.header_timeout;
+        }
         // HTTP/2 clients connect ahead of need, so a finished preface is as good as a request.
         let is_new = if client.speaks_http1() {
             peer.begun.get() == 0

@@ -16,7 +16,7 @@ use super::roster::Roster;
 use super::{Listener, connection};
 use crate::metrics::WorkerId;
 use crate::pool::Live;
-use crate::proxy::Worker;
+use crate::proxy::{Admission, Worker};
 use crate::rt::{self, Task};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
@@ -28,6 +28,8 @@ const LAST_BATCH: usize = 65_535;
 pub(super) struct Site {
     pub worker: Rc<Worker>,
     pub roster: Roster,
+    /// Connections that are being told that there is no room.
+    pub turned_away: std::cell::Cell<usize>,
 }
 
 /// Where a worker's connections come from.
@@ -65,7 +67,11 @@ impl Workers {
 }
 
 async fn work(id: WorkerId, live: Arc<Live>, intake: Intake) {
-    let site = Rc::new(Site { worker: Rc::new(Worker::new(id, live)), roster: Roster::default() });
+    let site = Rc::new(Site {
+        worker: Rc::new(Worker::new(id, live)),
+        roster: Roster::default(),
+        turned_away: 0.into(),
+    });
     let (ticking, sweeping) = (site.clone(), site.clone());
     let _ticker = Task::spawn(async move { ticking.roster.run().await });
     let _sweeper = Task::spawn(async move { sweep(&sweeping.worker).await });
@@ -87,7 +93,7 @@ async fn take_in(site: Rc<Site>, intake: Intake) {
     match intake {
         Intake::Inbox(mut inbox) => {
             while let Some(accepted) = inbox.recv().await {
-                connection::spawn(&site, accepted);
+                connection::spawn(&site, accepted, Admission::Admitted);
             }
         }
         Intake::Listen(listeners, inboxes, stopped) => {

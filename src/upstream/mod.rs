@@ -7,6 +7,7 @@ mod gate;
 mod http1;
 mod http2;
 mod links;
+mod pace;
 mod payload;
 mod reply;
 mod spool;

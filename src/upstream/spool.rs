@@ -40,10 +40,7 @@ impl Spool {
     pub async fn fill(payload: &Payload, limit: u64, idle: Duration) -> Result<Rc<Self>, Failure> {
         let mut spool = Self::default();
         let Payload::Streamed(upload) = payload else { return Ok(Rc::new(spool)) };
-        let too_large = || Failure::new(Cause::BodyTooLarge, Delivery::Unsent);
-        if upload.length().is_some_and(|length| length > limit) {
-            return Err(too_large());
-        }
+        upload.limit_size(limit)?;
         let (mut reader, mut alarm, mut block) =
             (upload.reader(None), Alarm::default(), Vec::new());
         let mut next = |cx: &mut Context<'_>| match Pin::new(&mut reader).poll_frame(cx) {
@@ -63,9 +60,7 @@ impl Spool {
                 }
                 Err(other) => spool.trailers = other.into_trailers().ok(),
             }
-            if spool.length > limit {
-                return Err(too_large());
-            }
+
             if block.len() >= BLOCK_BYTES {
                 spool
                     .append(std::mem::take(&mut block))

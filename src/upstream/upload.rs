@@ -14,9 +14,10 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::time::{Instant, Sleep, sleep, timeout};
 
 use super::gate::Gate;
+use super::pace::Pace;
 use super::spool::Playback;
 use super::{Cause, Delivery, Failure};
-use crate::config::Protocol;
+use crate::config::{ClientLimits, Protocol};
 
 /// The most of a body that is kept in case it has to be sent again.
 const REPLAY_BYTES: usize = 64 << 10;
@@ -68,13 +69,13 @@ struct State {
     watch: UploadWatch,
     failure: Option<Failure>,
     last_moved: Instant,
-    /// The reader wants more and the client has not sent it.
-    awaiting_client: bool,
+    pace: Pace,
+    max_bytes: Option<u64>,
     /// Only the reader of this turn may read.
     turn: u32,
     reader: Option<Waker>,
     reader_left: bool,
-    /// Told when the upload ends.
+    /// Told when the upload ends, or its deadline may have come nearer.
     timekeeper: Option<Waker>,
 }
 
@@ -121,12 +122,28 @@ impl Upload {
             watch: UploadWatch::default(),
             failure: None,
             last_moved: now,
-            awaiting_client: false,
+            pace: Pace::default(),
+            max_bytes: None,
             turn: 0,
             reader: None,
             reader_left: false,
             timekeeper: None,
         })))
+    }
+
+    /// Fails at once if the announced length is past the limit, or else when the body gets there.
+    pub fn limit_size(&self, max_bytes: u64) -> Result<(), Failure> {
+        let mut state = self.0.borrow_mut();
+        let max_bytes = state.max_bytes.map_or(max_bytes, |earlier| earlier.min(max_bytes));
+        state.max_bytes = Some(max_bytes);
+        if state.length.is_some_and(|length| length > max_bytes) {
+            return Err(Failure::new(Cause::BodyTooLarge, Delivery::Unsent));
+        }
+        Ok(())
+    }
+
+    pub fn limit_pace(&self, limits: ClientLimits) {
+        self.0.borrow_mut().pace.limits = Some(limits);
     }
 
     /// Leaves it to the upstream to say whether the client should send its body.
@@ -203,8 +220,12 @@ impl Upload {
             return None;
         }
         state.timekeeper = Some(timekeeper.clone());
-        let cause = if state.awaiting_client { Cause::ClientStalled } else { Cause::Timeout };
-        Some((state.last_moved + idle, cause))
+        let cause = if state.pace.is_waiting() { Cause::ClientStalled } else { Cause::Timeout };
+        let silent_at = state.last_moved + idle;
+        Some((
+            state.pace.deadline(state.received).map_or(silent_at, |slow_at| slow_at.min(silent_at)),
+            cause,
+        ))
     }
 
     /// Makes the current reader fail, which ends the upstream's request.
@@ -218,8 +239,9 @@ impl Upload {
     pub(super) fn reader(&self, hold: Option<(Arc<Gate>, Duration)>) -> UploadReader {
         self.cancel();
         let mut state = self.0.borrow_mut();
-        (state.last_moved, state.awaiting_client, state.reader_left) =
-            (Instant::now(), false, false);
+        let now = Instant::now();
+        state.pace.end_wait(now);
+        (state.last_moved, state.reader_left) = (now, false);
         if let Source::Spool(playback) = &mut state.source {
             playback.rewind();
             (state.received, state.source_ended, state.trailers) = (0, false, None);
@@ -241,11 +263,15 @@ impl State {
         // This first poll is what makes hyper send 100 Continue.
         self.awaits_continue = false;
         let Poll::Ready(frame) = self.source.poll_frame(cx) else {
-            self.awaiting_client = true;
+            if !self.pace.is_waiting() {
+                self.pace.begin_wait();
+                wake(&mut self.timekeeper);
+            }
             self.reader = Some(cx.waker().clone());
             return Poll::Pending;
         };
-        (self.last_moved, self.awaiting_client) = (Instant::now(), false);
+        self.last_moved = Instant::now();
+        self.pace.end_wait(self.last_moved);
         let frame = match frame.transpose() {
             Ok(frame) => frame,
             Err(failure) => return self.fail(failure),
@@ -253,6 +279,9 @@ impl State {
         if let Some(data) = frame.as_ref().and_then(Frame::data_ref) {
             self.received += data.len() as u64;
             self.watch.0.received.set(self.received);
+            if self.max_bytes.is_some_and(|max_bytes| self.received > max_bytes) {
+                return self.fail(Failure::new(Cause::BodyTooLarge, Delivery::Sent));
+            }
             // Copied, since a slice would pin the whole buffer that it was read into.
             self.kept.take_if(|kept| kept.len() + data.len() > self.keep_limit);
             self.kept.iter_mut().for_each(|kept| kept.extend_from_slice(data));

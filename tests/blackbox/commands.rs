@@ -100,3 +100,35 @@ fn the_demos_tour_works_as_printed() {
     assert!(proxy.wait_exit().success());
     assert!(!std::path::Path::new(path).exists());
 }
+
+#[test]
+fn completions_and_schema_print() {
+    let (code, script, _) = run_with(&[], &["completions", "bash"]);
+    assert!(code == 0 && script.contains("--log-format"));
+    let schema: serde_json::Value = serde_json::from_str(&run_with(&[], &["schema"]).1).unwrap();
+    assert_eq!(schema["properties"]["ring"]["properties"]["vnodes"]["type"], "integer");
+}
+
+#[test]
+fn systemd_is_told_of_readiness_and_the_descriptor_limit_is_raised() {
+    let folder = TempDir::new().unwrap();
+    let path = folder.path().join("notify");
+    let socket = std::os::unix::net::UnixDatagram::bind(&path).unwrap();
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    let script =
+        "ulimit -Sn 200; exec \"$0\" run --to 127.0.0.1:1 --listen 127.0.0.1:0 --admin 127.0.0.1:0";
+    let mut shell = std::process::Command::new("sh");
+    let proxy = Ringway::spawn(
+        folder,
+        shell.args(["-c", script]).arg(command().get_program()).env("NOTIFY_SOCKET", path),
+    );
+
+    let hard = rustix::process::getrlimit(rustix::process::Resource::Nofile).maximum.unwrap();
+    assert!(proxy.admin("GET /metrics").text().contains(&format!("\nprocess_max_fds {hard}\n")));
+    proxy.signal(Signal::TERM);
+    for expected in ["READY=1", "STOPPING=1"] {
+        let mut message = [0; 64];
+        let length = socket.recv(&mut message).unwrap();
+        assert_eq!(message[..length].trim_ascii(), expected.as_bytes());
+    }
+}

@@ -14,6 +14,7 @@ mod hangups;
 mod health;
 mod http2;
 mod keys;
+mod limits;
 mod metrics;
 mod planning;
 mod relay;

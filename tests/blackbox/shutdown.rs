@@ -56,3 +56,13 @@ fn a_second_signal_exits_at_once() {
     proxy.signal(Signal::TERM);
     assert!(proxy.wait_exit().success());
 }
+
+#[test]
+fn during_shutdown_delay_it_is_not_ready_but_still_serves() {
+    let origin = Origin::named("a");
+    let proxy = Ringway::before(&origin, &["shutdown_delay: 1h"]);
+    proxy.signal(Signal::TERM);
+    wait_for("readiness to end", || proxy.admin("GET /readyz").status() == 503);
+    let answer = proxy.get("k");
+    assert_eq!((answer.text().as_str(), answer.header("connection")), ("a", Some("close")));
+}

@@ -1,0 +1,87 @@
+//! What must hold for any input to the parsers of requests. Property tests and the fuzzer both
+//! feed these.
+
+use std::net::IpAddr;
+
+use http::request::Parts;
+use http::{HeaderValue, Request};
+
+use super::{forwarded, key};
+use crate::config::KeySource;
+use crate::pool::Pins;
+
+fn with_header(name: &'static str, value: &[u8]) -> Option<Parts> {
+    let value = HeaderValue::from_bytes(value).ok()?;
+    Some(Request::builder().header(name, value).body(()).ok()?.into_parts().0)
+}
+
+fn key_of(source: KeySource, head: &Parts) -> Option<Vec<u8>> {
+    key::extract(&[source], head, &HeaderValue::from_static("")).map(|key| key.into_owned())
+}
+
+/// The first non-empty value of `id`, found another way.
+fn plainly(list: &[u8], separator: u8) -> Option<Vec<u8>> {
+    list.split(|&byte| byte == separator).find_map(|pair| {
+        let (name, value) = pair.split_at(pair.iter().position(|&byte| byte == b'=')?);
+        let value = value[1..].trim_ascii();
+        (name.trim_ascii() == b"id" && !value.is_empty()).then(|| value.to_vec())
+    })
+}
+
+/// Also: no cookie that was not issued pins anything, and none spoils a new one.
+pub fn cookies(input: &[u8]) {
+    if let Some(head) = with_header("cookie", input) {
+        assert_eq!(key_of(KeySource::Cookie("id".into()), &head), plainly(input, b';'));
+    }
+    let pins = Pins::new(b"secret", "pool", ["a"].into_iter());
+    assert_eq!(pins.read(input, 1), None);
+    assert_eq!(pins.read(pins.write(0, 2, input, 1).0.as_bytes(), 1), Some((0, 2)));
+}
+
+pub fn queries(input: &[u8]) {
+    if let Ok(request) = Request::get(&[b"/?", input].concat()[..]).body(()) {
+        let (head, query) =
+            (request.into_parts().0, input.split(|&byte| byte == b'#').next().unwrap_or_default());
+        assert_eq!(key_of(KeySource::Query("id".into()), &head), plainly(query, b'&'));
+    }
+}
+
+/// Nothing that a client puts in the chain outranks what a trusted proxy adds to it.
+pub fn forwarded_addresses(input: &[u8]) {
+    let (peer, client): (IpAddr, IpAddr) = ([10, 0, 0, 1].into(), [192, 0, 2, 1].into());
+    let trusted = [ipnet::IpNet::new_assert(peer, 8)];
+    let client_of = |chain: &[u8]| {
+        with_header("x-forwarded-for", chain)
+            .map(|head| forwarded::client_ip(&head.headers, peer, &trusted))
+    };
+    if let Some(found) = client_of(input) {
+        assert_eq!(found, found.to_canonical());
+        assert_eq!(client_of(&[input, b", 192.0.2.1:80, 10.9.9.9"].concat()), Some(client));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use crate::testing::{seeded, soup};
+
+    proptest! {
+        #![proptest_config(seeded(2000))]
+
+        #[test]
+        fn cookies(input in soup(&["id", "id=", "xid", "=", ";", " ", "\t", "\"", "v", ".", "AQ"])) {
+            super::cookies(&input);
+        }
+
+        #[test]
+        fn queries(input in soup(&["id", "id=", "idx", "=", "&", "%20", "+", "?", "#", "v"])) {
+            super::queries(&input);
+        }
+
+        #[test]
+        fn forwarded_addresses(input in soup(&["10.0.0.2", "1.2.3.4", "::ffff:", "::1", "[", "]", ":80", ",", " ", "unknown"])) {
+            super::forwarded_addresses(&input);
+        }
+    }
+}
