@@ -1,0 +1,1 @@
+"""The soak test: `run` starts it, and main.py is the outline."""

@@ -1,0 +1,89 @@
+"""From the command line to an exit status."""
+
+import argparse
+import sys
+import time
+from collections import Counter
+
+from harness import machine
+from tools.errors import ToolError
+from tools.process import exit_on_signals, scratch_dir
+from tools.ringway import release_binary
+
+from . import checks
+from .cluster import Cluster
+from .growth import Growth
+from .tally import Tally
+from .traffic import Traffic
+from .trouble import Trouble
+
+_ROUNDS = 4
+_PROBLEMS_SHOWN = 20
+
+
+def main() -> int:
+    options = _options()
+    exit_on_signals()
+    tally = Tally()
+    try:
+        with scratch_dir() as folder:
+            cluster = Cluster(release_binary(), folder)
+            with cluster.running():
+                figures = _soak(cluster, options.seconds, options.seed, tally)
+        for name, value in figures.items():
+            print(f"{name:<15} {value}")
+    except (ToolError, OSError) as error:
+        tally.problems.insert(0, str(error))
+    except KeyboardInterrupt:
+        return 130
+    for problem in tally.problems[:_PROBLEMS_SHOWN]:
+        print(f"soak: {problem}", file=sys.stderr)
+    print(f"FAILED: {len(tally.problems)} problems" if tally.problems else "passed")
+    return 1 if tally.problems else 0
+
+
+def _options() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        description="Runs three replicas on loopback under mixed traffic, while upstreams are "
+        "killed, the config changes and replicas restart. RINGWAY_BIN names the program to test, "
+        "which is otherwise a release build."
+    )
+    parser.add_argument("--seconds", type=int, default=600, help="of trouble (default: 600)")
+    parser.add_argument("--seed", type=int, default=1, help="of the schedule (default: 1)")
+    options = parser.parse_args()
+    if not 20 <= options.seconds <= 7200:
+        parser.error("--seconds must be from 20 to 7200")
+    return options
+
+
+def _soak(cluster: Cluster, seconds: int, seed: int, tally: Tally) -> dict[str, str]:
+    checks.settle(cluster)
+    growth = Growth(cluster.steady, tally)
+    trouble = Trouble(cluster, seed, tally)
+    began = time.monotonic()
+    with Traffic(cluster.replicas, seed, tally).flowing():
+        for number in range(1, _ROUNDS + 1):
+            trouble.make(seconds / _ROUNDS)
+            checks.agreement(cluster, tally)
+            cluster.configure(cluster.plain_layout())
+            checks.settle(cluster)
+            growth.measure()
+            print(f"round {number} of {_ROUNDS}: {len(tally.problems)} problems", file=sys.stderr)
+    elapsed = time.monotonic() - began
+    for upstream in cluster.upstreams:
+        upstream.kill()
+    growth.check()
+    checks.posts(cluster, tally)
+    requests = tally.requests.total()
+    return {
+        "machine": machine.describe(),
+        "run": f"{elapsed:.0f} s, seed {seed}",
+        "requests": f"{requests:,}, {requests / elapsed:.0f} a second: {_counts(tally.requests)}",
+        "events": _counts(tally.events),
+        "POSTs with 502": str(len(tally.lost_posts)),
+        **growth.figures(),
+    }
+
+
+def _counts(counter: Counter[str]) -> str:
+    return ", ".join(f"{count:,} {kind}" for kind, count in counter.most_common())
