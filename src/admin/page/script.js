@@ -174,6 +174,8 @@ function drawUpstreams(rows) {
   const length = (share) => `${(100 * share) / widest}%`;
 
   $("#table-controls").hidden = !isLong;
+  $(".scroll").classList.toggle("long", isLong);
+  setText($("#shown"), isLong ? `${shown.length} of ${rows.length}` : "");
   $("#no-upstreams").hidden = shown.length > 0;
   setText($("#no-upstreams"), wanted ? "No upstream matches." : "This pool has no upstreams.");
   fill($("#upstreams"), template("upstream"), shown, (line, row) => {
@@ -209,7 +211,7 @@ function describeLookup() {
   if (lookup?.error) return `The lookup failed: ${lookup.error}`;
   if (!lookup?.order) return "";
   if (lookup.order.length === 0) return "Nowhere: no upstream is on the ring.";
-  return "To the first of these, and on down the list if that fails:";
+  return "To the first of these, and to the next if that fails:";
 }
 
 function drawLookup() {
