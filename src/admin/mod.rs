@@ -85,7 +85,10 @@ impl Admin {
             Route::Metrics => {
                 respond(StatusCode::OK, METRICS, self.render(exposition::render).await)
             }
-            Route::Health => text(StatusCode::OK, "ok"),
+            Route::Health if self.control.is_alive() => text(StatusCode::OK, "ok"),
+            Route::Health => {
+                text(StatusCode::SERVICE_UNAVAILABLE, "the control task has died; restart ringway")
+            }
             Route::Ready => self.readiness(),
             Route::Reload => match self.control.reload(Trigger::Api).await {
                 Ok(()) => text(StatusCode::OK, "reloaded"),

@@ -78,8 +78,7 @@ pub(super) fn serve(
         let control = proxy.control.clone();
         let _reloads = rt::Task::spawn(async move {
             while hangup.recv().await.is_some() {
-                // The outcome is logged where it is decided.
-                let _ = control.reload(Trigger::Signal).await;
+                control.request_reload(Trigger::Signal).await;
             }
         });
         let reopen = proxy.log_reopener();

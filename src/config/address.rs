@@ -4,7 +4,7 @@ use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 /// Where a listener binds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum ListenAddress {
     /// Every interface, IPv4 and IPv6.
     Everywhere(u16),
@@ -86,6 +86,9 @@ pub(crate) struct Address {
 
 impl Address {
     pub fn parse(text: &str) -> Result<Self, String> {
+        if text.contains([',', ' ']) {
+            return Err("should be one address; write several as a list, as in [a:80, b:80]".into());
+        }
         let (default_port, rest) = match text.split_once("://") {
             None => (None, text),
             Some((scheme, rest)) if scheme.eq_ignore_ascii_case("http") => (Some(80), rest),

@@ -18,9 +18,14 @@ pub(crate) struct Files {
     /// Equal for two loads that read the same bytes.
     pub digest: u128,
     reads: usize,
+    takes_pipe: bool,
 }
 
 impl Files {
+    /// For a first load, whose config may come from standard input.
+    pub fn taking_a_pipe() -> Self {
+        Self { takes_pipe: true, ..Self::default() }
+    }
     pub fn read(&mut self, path: &Path) -> io::Result<Vec<u8>> {
         self.reads += 1;
         if self.reads > MAX_READS {
@@ -28,6 +33,10 @@ impl Files {
         }
         if !self.paths.iter().any(|known| known == path) {
             self.paths.push(path.to_owned());
+        }
+        // Reading a pipe could wait for ever, and a second time gives nothing.
+        if !(self.takes_pipe && self.reads == 1) && !std::fs::metadata(path)?.is_file() {
+            return Err(io::Error::other("it is not a regular file"));
         }
         let bytes = read_bounded(path)?;
         self.digest = self.digest.rotate_left(1) ^ xxh3_128_with_seed(&bytes, self.digest as u64);

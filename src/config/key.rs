@@ -23,7 +23,8 @@ const KINDS: &[&str] = &[
 ];
 /// Bounds what a config can make each request cost.
 const MAX_SOURCES: usize = 16;
-const MAX_REGEX_BYTES: usize = 1 << 20;
+const MAX_REGEX_BYTES: usize = 256 << 10;
+const MAX_REGEXES: usize = 256;
 
 #[derive(Clone, Debug)]
 pub(crate) enum KeySource {
@@ -62,7 +63,15 @@ pub(super) fn read(field: &Field<'_>) -> Vec<KeySource> {
             _ => item.fail("should name one source; make a list to try several in turn"),
         }
     };
-    items.iter().filter_map(read_one).collect()
+    if field.regexes().get() >= MAX_REGEXES {
+        field.error(format!(
+            "a config may have about {MAX_REGEXES} regexes; set a shared key at the top level"
+        ));
+        return Vec::new();
+    }
+    let sources: Vec<KeySource> = items.iter().filter_map(read_one).collect();
+    field.regexes().update(|count| count + sources.iter().map(KeySource::regexes).sum::<usize>());
+    sources
 }
 
 impl KeySource {
@@ -70,6 +79,15 @@ impl KeySource {
         match text.split_once(':') {
             Some((kind, argument)) => Self::of_kind(kind.trim(), Some(argument.trim())),
             None => Self::of_kind(text, None),
+        }
+    }
+
+    fn regexes(&self) -> usize {
+        let inner =
+            |piece: &Piece| if let Piece::Source(source) = piece { source.regexes() } else { 0 };
+        match self {
+            Self::Template(pieces) => pieces.iter().map(inner).sum(),
+            source => usize::from(matches!(source, Self::PathRegex(_))),
         }
     }
 
@@ -104,6 +122,9 @@ impl KeySource {
 }
 
 fn parameter(name: &str, separator: char) -> Result<String, String> {
+    if name.contains(',') {
+        return Err("has a comma; write several sources as a list, as in [cookie:id, path]".into());
+    }
     if name.contains(|c: char| c == separator || c == '=' || c.is_whitespace() || c.is_control()) {
         return Err(format!("cannot match: a name holds no space, `=` or `{separator}`"));
     }
@@ -112,10 +133,12 @@ fn parameter(name: &str, separator: char) -> Result<String, String> {
 
 fn regex(pattern: &str) -> Result<Regex, String> {
     let regex =
-        RegexBuilder::new(pattern).size_limit(MAX_REGEX_BYTES).build().map_err(|error| {
-            let error = error.to_string();
-            format!("is not a valid regex: {}", error.lines().last().unwrap_or_default())
-        })?;
+        RegexBuilder::new(pattern).unicode(false).size_limit(MAX_REGEX_BYTES).build().map_err(
+            |error| {
+                let error = error.to_string();
+                format!("is not a valid regex: {}", error.lines().last().unwrap_or_default())
+            },
+        )?;
     if regex.captures_len() < 2 {
         return Err("captures nothing; put parentheses round the part that is the key".into());
     }

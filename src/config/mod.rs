@@ -62,7 +62,9 @@ impl Config {
     /// # Errors
     /// Every mistake that could be found, each with its line and field.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        Self::load_noting(path.as_ref(), &mut Files::default())
+        let mut config = Self::load_noting(path.as_ref(), &mut Files::taking_a_pipe())?;
+        config.path.take_if(|path| !path.is_file());
+        Ok(config)
     }
 
     /// Reads YAML text. Relative paths in it start at the working directory.

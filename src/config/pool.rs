@@ -81,6 +81,12 @@ pub(crate) enum HostRule {
 
 impl HostRule {
     fn parse(text: &str) -> Result<Self, String> {
+        let is_near =
+            |word| (1..=2).contains(&strsim::damerau_levenshtein(&text.to_ascii_lowercase(), word));
+        let is_word = text.len() < 12 && text.bytes().all(|byte| byte.is_ascii_alphabetic());
+        if is_word && (boolean(text).is_ok() || is_near("preserve") || is_near("upstream")) {
+            return Err("should be preserve, upstream, or a host such as app.example.com".into());
+        }
         keyword(&[("preserve", Self::Preserve), ("upstream", Self::Upstream)])(text)
             .or_else(|_| health::host(text).map(Self::Literal))
             .map_err(|why| format!("{why}; or write preserve or upstream"))

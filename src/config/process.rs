@@ -1,5 +1,6 @@
 //! The settings of the process as a whole.
 
+use std::collections::HashSet;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
@@ -130,9 +131,14 @@ fn check_addresses(section: &Section<'_>, process: &ProcessConfig) {
         field.error("needs at least one address, such as 127.0.0.1:8080");
     }
     let listening = process.listeners.iter().map(|listener| listener.address);
-    let mut seen = std::collections::HashSet::new();
-    for address in listening.chain(process.admin).filter(|address| address.port() != 0) {
-        if !seen.insert(address.to_string()) {
+    let addresses: Vec<ListenAddress> =
+        listening.chain(process.admin).filter(|address| address.port() != 0).collect();
+    let everywhere: HashSet<&ListenAddress> =
+        addresses.iter().filter(|each| matches!(each, ListenAddress::Everywhere(_))).collect();
+    let mut seen = HashSet::new();
+    for address in &addresses {
+        let wildcard = ListenAddress::Everywhere(address.port());
+        if !seen.insert(address) || (*address != wildcard && everywhere.contains(&wildcard)) {
             let field = section.get("listen").or(section.get("admin")).unwrap_or(&section.field);
             field.error(format!("{address} is used twice among `listen` and `admin`"));
         }
@@ -149,6 +155,15 @@ fn log_target(field: &Field<'_>) -> Option<LogTarget> {
         Some(false) => None,
         Some(true) => Some(LogTarget::Stdout),
         None if field.text()?.eq_ignore_ascii_case("stdout") => Some(LogTarget::Stdout),
-        None => field.path().map(LogTarget::File),
+        None if field.text()?.eq_ignore_ascii_case("stderr") => {
+            field.fail("should be stdout or a path; standard error has the proxy's own log")
+        }
+        None => {
+            let path = field.path()?;
+            if path.parent().is_some_and(|folder| folder != "" && !folder.is_dir()) {
+                field.warn("its folder does not exist on this machine");
+            }
+            Some(LogTarget::File(path))
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! Walking the YAML tree. A mistake is noted and the walk goes on, so that one load finds them all.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
@@ -17,6 +17,7 @@ pub(super) struct Reader<'a> {
     line_starts: Vec<usize>,
     folder: &'a Path,
     files: RefCell<&'a mut Files>,
+    regexes: Cell<usize>,
     errors: RefCell<Vec<Problem>>,
     warnings: RefCell<Vec<Problem>>,
 }
@@ -28,6 +29,7 @@ impl<'a> Reader<'a> {
             line_starts: [0].into_iter().chain(breaks).collect(),
             folder,
             files: RefCell::new(files),
+            regexes: Cell::new(0),
             errors: RefCell::default(),
             warnings: RefCell::default(),
         }
@@ -87,6 +89,11 @@ impl<'a> Field<'a> {
     pub fn fail<T>(&self, message: impl Into<String>) -> Option<T> {
         self.error(message);
         None
+    }
+
+    /// How many the file has had so far. Each takes far more to compile than its text.
+    pub fn regexes(&self) -> &Cell<usize> {
+        &self.reader.regexes
     }
 
     pub fn is_map(&self) -> bool {

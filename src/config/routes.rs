@@ -11,6 +11,9 @@ use super::reader::Field;
 
 pub(super) const FIELDS: &[&str] = &["host", "prefix", "pool"];
 
+/// They are tried in turn for each request.
+const MAX_ROUTES: usize = 10_000;
+
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Routes {
     rules: Vec<Route>,
@@ -50,6 +53,20 @@ impl Routes {
 
     pub(super) fn reach(&self, pool: usize) -> bool {
         self.fallback == Some(pool) || self.rules.iter().any(|rule| rule.pool == pool)
+    }
+}
+
+impl Route {
+    fn covers(&self, later: &Self) -> bool {
+        let covers_host = match (&self.host, &later.host) {
+            (None, _) => true,
+            (Some(_), None) => false,
+            (Some(own), Some(HostPattern::Exact(name))) => own.matches(name.as_bytes()),
+            (Some(own), Some(HostPattern::Below(suffix))) => {
+                matches!(own, HostPattern::Below(own) if suffix.ends_with(own))
+            }
+        };
+        covers_host && later.prefix.starts_with(&self.prefix)
     }
 }
 
@@ -123,7 +140,17 @@ pub(super) fn read(field: Option<&Field<'_>>, pools: &[&str]) -> Routes {
         };
         Some(Route { host, prefix, pool: section.require("pool")?.parse(known)? })
     };
-    let rules = field.map(Field::list).unwrap_or_default().iter().filter_map(rule).collect();
+    let mut rules: Vec<Route> = Vec::new();
+    for item in field.map(Field::list).unwrap_or_default().iter().take(MAX_ROUTES + 1) {
+        if rules.len() == MAX_ROUTES {
+            item.error(format!("there can be at most {MAX_ROUTES} routes"));
+        } else if let Some(route) = rule(item) {
+            if rules.iter().any(|earlier| earlier.covers(&route)) {
+                item.warn("is never used, because an earlier route matches all that it does");
+            }
+            rules.push(route);
+        }
+    }
     Routes { rules, fallback: place(DEFAULT_POOL) }
 }
 

@@ -77,6 +77,10 @@ pub(super) fn duration(text: &str) -> Result<Duration, String> {
         }
         _ => {}
     }
+    // humantime panics when a sum overflows, which it cannot with so few digits.
+    if text.bytes().filter(u8::is_ascii_digit).count() > 15 {
+        return Err("is too long; the limit is 400d".into());
+    }
     // Lower case, because humantime would read `1M` as a month.
     match humantime::parse_duration(&text.to_ascii_lowercase()) {
         Ok(duration) if duration <= MAX_DURATION => Ok(duration),

@@ -39,8 +39,14 @@ pub(super) fn read_replicate(section: &Section<'_>, replicate: &mut Replicate) {
         section.field.error("`min_copies` cannot be more than `copies`");
     }
     section.set_list("methods", &mut replicate.methods, |item| item.parse(write_method));
-    if let Some(field) = section.get("methods").filter(|field| field.list().is_empty()) {
-        field.error("needs at least one method, such as PUT");
+    match section.get("methods") {
+        Some(field) if field.list().is_empty() => {
+            field.error("needs at least one method, such as PUT")
+        }
+        Some(field) if !replicate.methods.contains(&Method::DELETE) => {
+            field.warn("DELETE is not among them, so deleted data can come back from a copy");
+        }
+        _ => {}
     }
     section.set("max_body_bytes", &mut replicate.max_body_bytes, size(0..=1 << 40));
 }
@@ -65,6 +71,9 @@ impl Default for Relay {
 
 pub(super) fn read_relay(section: &Section<'_>, relay: &mut Relay) {
     relay.status.read(section);
+    if relay.status.0.iter().any(|range| *range.start() < 300) {
+        section.field.error("`status` lists the answers that are a miss, which a 2xx is not");
+    }
     section.set("hops", &mut relay.hops, whole(1..=MAX_FAN_OUT));
 }
 
@@ -82,6 +91,14 @@ pub(super) fn check_combinations(pool: &PoolConfig, section: &Section<'_>) {
             "`bounded_load` needs `replicate` with 2 or more `copies` in a pool that holds data: \
              a read may spill only to an upstream that has a copy",
         );
+    }
+    let mut addresses = std::collections::HashSet::new();
+    let is_distinct = |upstream: &super::UpstreamConfig| {
+        addresses.insert((upstream.address.host.clone(), upstream.address.port))
+    };
+    if copies.is_some() && !pool.upstreams.iter().all(is_distinct) {
+        place("replicate")
+            .warn("two upstreams have the same address, so two copies can be on one server");
     }
     let eligible = pool.upstreams.iter().filter(|upstream| upstream.node().weight() > 0.0).count();
     if pool.discovered.is_empty() && copies.is_some_and(|copies| copies > eligible) {

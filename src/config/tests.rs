@@ -121,6 +121,22 @@ fn mistakes_name_the_place_and_the_remedy() {
         ),
         ("ring: {scheme: haproxy}\nupstreams: [{dns: a:1}]", "which DNS cannot give"),
         ("upstreams: [{address: a:1, id: 1}]", "has no meaning outside"),
+        (
+            "# x\nlisten:\u{a0}:80\nkey: path",
+            "config:2: not valid YAML: this line has a no-break space",
+        ),
+        ("```yaml\nkey: path\n```", "remove the Markdown fence"),
+        ("slow_start: 18446744073709551615s 1000ms", "the limit is 400d"),
+        ("key: cookie:a,path", "as a list"),
+        ("upstreams: a:1, b:1", "write several as a list"),
+        ("upstreams:\n- a:1\n  weight: 2", "starts `- address:"),
+        ("listen: [:8080, :8081]", "starts with a colon in quotes"),
+        ("listen: :9180", "used twice"),
+        ("host: upsteam", "should be preserve, upstream"),
+        ("host: off", "should be preserve, upstream"),
+        ("access_log: stderr", "should be stdout or a path"),
+        ("relay: {status: 2xx}", "which a 2xx is not"),
+        ("sticky_cookie: {secret_file: /dev/null}", "not a regular file"),
         ("# nothing", "the file is empty"),
     ] {
         assert_refused(yaml, expected);
@@ -217,6 +233,15 @@ fn a_file_cannot_take_unbounded_time_or_memory() {
     assert_refused(&format!("upstreams: [{}]", "a:1,".repeat(50_001)), "the limit is 50000");
     let heavy = "{upstreams: [{address: a:1, weight: 40000}]}";
     assert_refused(&format!("pools: {{a: {heavy}, b: {heavy}}}"), "taken together");
+    let pools: String =
+        (0..300).map(|pool| format!("  p{pool}: {{key: 'path_regex:(.)'}}\n")).collect();
+    assert!(
+        Config::from_yaml(&format!("pools:\n{pools}"))
+            .unwrap_err()
+            .problems
+            .iter()
+            .any(|problem| problem.message.contains("regexes"))
+    );
     assert!(Config::load("/dev/zero").unwrap_err().to_string().contains("larger than 8 MiB"));
 }
 
@@ -230,5 +255,24 @@ fn large_pools_and_weights_load() {
             Config::from_yaml(&format!("upstreams:\n{entries}")).unwrap().pools[0].upstreams.len(),
             count
         );
+    }
+}
+
+#[test]
+fn what_is_legal_but_probably_wrong_is_warned_of() {
+    for (yaml, expected) in [
+        ("upstreams: [{address: a:1, drain: true}]", "requests will get 503"),
+        ("upstreams: [a:1, b:1]\nreplicate: {methods: [PUT, DELTE]}", "DELETE is not among them"),
+        ("upstreams: [a:1, {name: b, address: a:1}]\nreplicate: on", "the same address"),
+        (
+            "upstreams: [a:1]\nroutes: [{prefix: /a, pool: default}, {host: h, prefix: /a/b, pool: default}]",
+            "is never used",
+        ),
+        ("upstreams: [a:1]\npools: {other: {upstreams: [a:1]}}", "no route leads"),
+        ("upstreams: [a:1]\ntls: {verify: false}", "has no effect"),
+        ("upstreams: [a:1]\nring: {scheme: haproxy}", "give each an `id`"),
+    ] {
+        let warnings = Config::from_yaml(yaml).unwrap().warnings;
+        assert!(matches!(&warnings[..], [only] if only.contains(expected)), "{warnings:?}");
     }
 }

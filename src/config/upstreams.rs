@@ -131,6 +131,9 @@ pub(super) fn read(field: &Field<'_>, scheme: Scheme) -> (Vec<UpstreamConfig>, V
     }
     let nodes: Vec<Node> = upstreams.iter().map(UpstreamConfig::full_node).collect();
     field.check(scheme.point_counts(&nodes));
+    if discovered.is_empty() && upstreams.iter().all(|upstream| upstream.node().weight() == 0.0) {
+        field.warn("every upstream is draining or has weight 0, so requests will get 503");
+    }
     if scheme == Scheme::Haproxy && upstreams.iter().any(|upstream| upstream.id.is_none()) {
         field.warn(
             "under the haproxy scheme an upstream with no `id` is placed by its line, so removing \

@@ -67,6 +67,15 @@ fn check_brackets(text: &str) -> Result<(), Problem> {
 
 /// Adds the usual cause to the parser's own words.
 fn explain(error: &serde_yaml::Error, text: &str) -> Problem {
+    // These come from pasting, cannot be seen, and make the parser fail somewhere else.
+    let has_no_break =
+        |line: &str| line.split('#').next().is_some_and(|code| code.contains('\u{a0}'));
+    if let Some(index) = text.lines().position(has_no_break) {
+        return Problem::general(
+            Some(index + 1),
+            "not valid YAML: this line has a no-break space; type a plain one",
+        );
+    }
     let words = error.to_string();
     let line = error.location().map(|at| {
         // Errors from libyaml's reader carry an offset but no line.
@@ -80,8 +89,10 @@ fn explain(error: &serde_yaml::Error, text: &str) -> Problem {
     let indent = &source[..source.len() - source.trim_start().len()];
     let hint = if indent.contains('\t') || source.trim_start().starts_with("-\t") {
         "; this line is indented with a tab, and YAML needs spaces"
-    } else if indent.contains('\u{a0}') {
-        "; this line is indented with no-break spaces, and YAML needs plain ones"
+    } else if source.starts_with("```") {
+        "; remove the Markdown fence"
+    } else if source.contains("[:") && !source.contains("[::") || source.contains(", :") {
+        "; inside brackets, put an address that starts with a colon in quotes"
     } else if source.contains("]:") {
         "; put an IPv6 address in quotes, as in \"[::1]:8080\""
     } else if source.contains("template:")
@@ -89,6 +100,11 @@ fn explain(error: &serde_yaml::Error, text: &str) -> Problem {
         || source.contains("*.")
     {
         "; put a value that holds brackets or starts with * in quotes"
+    } else if ["weight:", "name:", "drain:"]
+        .iter()
+        .any(|name| source.trim_start().starts_with(name))
+    {
+        "; an upstream with settings starts `- address: HOST:PORT`, with the rest lined up below"
     } else if words.contains("mapping values are not allowed") {
         "; check the indentation, and write a key source with no space, as in `key: header:X-Id`"
     } else if words.contains("repetition limit") {

@@ -48,6 +48,8 @@ type Latest = Rc<watch::Sender<Option<Rc<[Target]>>>>;
 pub(crate) struct Resolved {
     pub config: UpstreamConfig,
     pub ips: Vec<IpAddr>,
+    /// Its name's first lookup has not ended.
+    pub pending: bool,
 }
 
 pub(crate) struct Discovery {
@@ -125,6 +127,9 @@ impl Discovery {
         let listed = |config: &UpstreamConfig| Resolved {
             ips: self.ips(&config.address.host),
             config: config.clone(),
+            pending: Query::of_host(&config.address.host)
+                .and_then(|query| self.queries.get(&query))
+                .is_some_and(|(latest, _)| latest.borrow().is_none()),
         };
         let mut members: Vec<Resolved> = pool.upstreams.iter().map(listed).collect();
         for entry in &pool.discovered {
@@ -132,7 +137,11 @@ impl Discovery {
                 Discover::Dns(address) => {
                     members.extend(self.ips(&address.host).into_iter().map(|ip| {
                         let name = SocketAddr::new(ip, address.port).to_string();
-                        Resolved { config: entry.upstream(&name, address.clone()), ips: vec![ip] }
+                        Resolved {
+                            config: entry.upstream(&name, address.clone()),
+                            ips: vec![ip],
+                            pending: false,
+                        }
                     }))
                 }
                 Discover::Srv { https, .. } => {
@@ -143,7 +152,7 @@ impl Discovery {
                         // A target that is no valid host name cannot be connected to or shown.
                         if let Ok(address) = Address::parse(&format!("{scheme}://{host}:{port}")) {
                             let config = entry.upstream(&address.authority.clone(), address);
-                            members.push(Resolved { config, ips: ips.clone() });
+                            members.push(Resolved { config, ips: ips.clone(), pending: false });
                         }
                     }
                 }
@@ -151,6 +160,18 @@ impl Discovery {
         }
         let mut names = HashSet::new();
         members.retain(|member| names.insert(member.config.name.clone()));
+        // The config's own upstreams are known to fit.
+        let fits = |members: &[Resolved]| {
+            pool.scheme.point_counts(
+                &members.iter().map(|each| each.config.full_node()).collect::<Vec<_>>(),
+            )
+        };
+        while members.len() > pool.upstreams.len()
+            && let Err(error) = fits(&members)
+        {
+            tracing::error!(pool = &*pool.name, %error, "DNS gives too many upstreams; leaving out half");
+            members.truncate(pool.upstreams.len().midpoint(members.len()));
+        }
         members
     }
 
@@ -198,7 +219,9 @@ async fn refresh(
                 if failures == 0 {
                     tracing::warn!(name, %error, "DNS lookup failed; any earlier answer stays");
                 }
-                latest.send_replace(Some(last));
+                if latest.send_replace(Some(last)).is_none() {
+                    changed.notify_one();
+                }
                 failures = failures.saturating_add(1);
                 MIN_TTL.saturating_mul(failures).min(MAX_RETRY)
             }

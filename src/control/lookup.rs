@@ -14,8 +14,11 @@ use hickory_resolver::net::runtime::TokioRuntimeProvider;
 use hickory_resolver::proto::rr::{RData, RecordType};
 use tokio::time::timeout;
 
-/// Once one address family has answered, how long the other is waited for.
-const OTHER_FAMILY_WAIT: Duration = Duration::from_millis(500);
+/// Some servers never answer for AAAA, so it is waited for only this long after A.
+const AAAA_WAIT: Duration = Duration::from_millis(500);
+/// How soon a name is asked again when only one family failed.
+const A_RETRY: Duration = Duration::from_secs(1);
+const AAAA_RETRY: Duration = Duration::from_secs(30);
 const CONCURRENT_TARGETS: usize = 16;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -74,15 +77,15 @@ pub(super) async fn host(
     let family = |kind| async move { (kind, resolver.lookup(name, kind).await) };
     let (v4, v6) = (pin!(family(RecordType::A)), pin!(family(RecordType::AAAA)));
     let (Either::Left((first, other)) | Either::Right((first, other))) = select(v4, v6).await;
-    let other_kind = if first.0 == RecordType::A { RecordType::AAAA } else { RecordType::A };
-    let second = match first.1 {
-        Ok(_) => {
-            timeout(OTHER_FAMILY_WAIT, other).await.unwrap_or((other_kind, Err(NetError::Timeout)))
+    let second = match first {
+        (RecordType::A, Ok(_)) => {
+            timeout(AAAA_WAIT, other).await.unwrap_or((RecordType::AAAA, Err(NetError::Timeout)))
         }
-        Err(_) => other.await,
+        _ => other.await,
     };
 
     let (mut ips, mut expiries, mut failure) = (Vec::new(), Vec::new(), LookupError::Empty);
+    let mut retry_at = None;
     for (kind, outcome) in [first, second] {
         match outcome {
             Ok(lookup) => {
@@ -93,10 +96,13 @@ pub(super) async fn host(
             Err(error) => {
                 ips.extend(last.iter().filter(|ip| ip.is_ipv4() == (kind == RecordType::A)));
                 failure = error.into();
+                retry_at =
+                    Some(Instant::now() + if kind == RecordType::A { A_RETRY } else { AAAA_RETRY });
             }
         }
     }
     let valid_until = expiries.into_iter().min().filter(|_| !ips.is_empty()).ok_or(failure)?;
+    let valid_until = retry_at.map_or(valid_until, |retry_at| retry_at.min(valid_until));
     ips.sort_unstable();
     ips.dedup();
     Ok(Answer { targets: vec![Target { host: bare(name), port: 0, ips }], valid_until })

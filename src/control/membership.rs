@@ -16,6 +16,8 @@ use crate::pool::{PoolState, PoolView, RingChange, Standing, Upstream, WarmUp};
 use crate::rt::run_blocking;
 
 const DRAIN_LOOK: Duration = Duration::from_secs(1);
+/// How long a change waits for its newcomers' first probes, so that its keys move in one step.
+const JOIN_WAIT: Duration = Duration::from_millis(700);
 
 pub(super) struct Membership {
     config: Arc<PoolConfig>,
@@ -26,6 +28,7 @@ pub(super) struct Membership {
     /// Why `view` is out of date, if it is.
     outdated: Option<ChangeCause>,
     unannounced: Option<RingChange>,
+    held_until: Option<Instant>,
     /// When [`Self::review`] next has something to do.
     pub review_at: Option<Instant>,
 }
@@ -41,6 +44,7 @@ impl Membership {
             view: None,
             outdated: None,
             unannounced: None,
+            held_until: None,
             review_at: None,
         }
     }
@@ -54,7 +58,11 @@ impl Membership {
     }
 
     pub fn is_outdated(&self) -> bool {
-        self.outdated.is_some()
+        self.outdated.is_some() && !self.is_held()
+    }
+
+    fn is_held(&self) -> bool {
+        self.held_until.is_some() && self.has_joiners()
     }
 
     pub fn has_joiners(&self) -> bool {
@@ -88,6 +96,9 @@ impl Membership {
         self.places = names.zip(0..).collect();
         self.outdate(cause);
         self.fill_empty_ring();
+        if self.has_joiners() {
+            self.held_until.get_or_insert(Instant::now() + JOIN_WAIT);
+        }
         self.review(Instant::now());
     }
 
@@ -165,7 +176,8 @@ impl Membership {
         }
         let returns = self.members.iter().filter_map(|member| member.ejection.until);
         let drain = self.members.iter().any(Tracked::is_draining).then(|| now + DRAIN_LOOK);
-        self.review_at = returns.chain(drain).min();
+        self.held_until.take_if(|until| *until <= now);
+        self.review_at = returns.chain(drain).chain(self.held_until).min();
         if changed {
             self.outdate(ChangeCause::Health);
         }
@@ -194,10 +206,11 @@ impl Membership {
 
     /// The pool as requests should now see it. A new ring is built on a helper thread.
     pub async fn view(&mut self) -> Arc<PoolView> {
-        let cause = match (self.outdated.take(), &self.view) {
-            (None, Some(view)) => return view.clone(),
-            (cause, _) => cause.unwrap_or(ChangeCause::Reload),
-        };
+        if let Some(view) = self.view.as_ref().filter(|_| !self.is_outdated()) {
+            return view.clone();
+        }
+        let cause = self.outdated.take().unwrap_or(ChangeCause::Reload);
+        self.held_until = None;
         self.fill_empty_ring();
         self.begin_warm_ups();
         let members = self.members.iter().map(Tracked::member).collect();

@@ -45,6 +45,15 @@ enum Event {
 pub(crate) struct Handle(mpsc::Sender<Event>);
 
 impl Handle {
+    /// Returns once the reload is queued. Its outcome is logged.
+    pub async fn request_reload(&self, trigger: Trigger) {
+        let _ = self.0.send(Event::Reload(trigger, None)).await;
+    }
+
+    /// False if the control task has died, which leaves the rings frozen.
+    pub fn is_alive(&self) -> bool {
+        !self.0.is_closed()
+    }
     /// Returns once the file is in force and the upstreams that it adds have been probed.
     pub async fn reload(&self, trigger: Trigger) -> Result<(), ConfigError> {
         let (reply, outcome) = oneshot::channel();
@@ -106,7 +115,8 @@ impl Controller {
     }
 
     pub async fn run(mut self) {
-        let _watcher = Task::spawn(watch::run(self.files.subscribe(), self.handle()));
+        let watch = || Task::spawn(watch::run(self.files.subscribe(), self.handle()));
+        let _watcher = self.config.path.is_some().then(watch);
         let mut next_build = Instant::now();
         loop {
             let pending =

@@ -27,7 +27,7 @@ impl Controller {
         let (live, running_log) = (self.live.clone(), self.config.process.access_log.clone());
         let (loaded, files) = run_blocking(move || {
             let mut files = Files::default();
-            let loaded = Config::load_noting(&path, &mut files).and_then(|config| {
+            let loaded = load(&path, &mut files).and_then(|config| {
                 let new_log = config
                     .process
                     .access_log
@@ -84,6 +84,15 @@ impl Controller {
         tracing::info!(trigger, changed, "config reloaded");
         Ok(())
     }
+}
+
+/// A panic in a parser must cost no more than a bad file does.
+fn load(path: &std::path::Path, files: &mut Files) -> Result<Config, ConfigError> {
+    let loaded =
+        std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| Config::load_noting(path, files)));
+    loaded.unwrap_or_else(|_| {
+        Err(ConfigError::general(&path.display().to_string(), "loading it failed; this is a bug"))
+    })
 }
 
 fn keep_what_needs_a_restart(running: &ProcessConfig, new: &mut ProcessConfig) {

@@ -52,7 +52,7 @@ impl Tracked {
         cause: ChangeCause,
         tools: &Tools,
     ) -> Self {
-        let Resolved { config, ips } = wanted;
+        let Resolved { config, ips, pending } = wanted;
         let endpoint = Endpoint {
             sockets: ips.iter().map(|&ip| SocketAddr::new(ip, config.address.port)).collect(),
             protocol: pool.protocol,
@@ -61,7 +61,8 @@ impl Tracked {
             address: config.address.clone(),
         };
         let mut member = match known {
-            Some(known) if *known.endpoint == endpoint => Self { config, ..known },
+            // The old address serves until the new one is known.
+            Some(known) if pending || *known.endpoint == endpoint => Self { config, ..known },
             // What was known of the old address says nothing of the new.
             Some(known) => Self {
                 health: if known.standing() == Standing::Up {

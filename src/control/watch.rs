@@ -11,7 +11,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
 use super::writers::Writers;
-use super::{Event, Handle, Trigger};
+use super::{Handle, Trigger};
 use crate::config::Files;
 
 const POLL: Duration = Duration::from_millis(200);
@@ -38,15 +38,13 @@ pub(super) async fn run(files: watch::Receiver<Files>, control: Handle) {
     let mut changed_at = None;
     loop {
         let paths: Vec<PathBuf> = files.borrow().paths.clone();
-        if paths.is_empty() {
-            return;
-        }
+
         let settle = if writers.any_open(&paths) { SETTLE_OPEN } else { SETTLE };
         let current: Vec<_> = paths.iter().map(|path| stamp(path)).collect();
         if current != stamps {
             (stamps, changed_at) = (current, Some(Instant::now()));
         } else if changed_at.take_if(|at| at.elapsed() >= settle).is_some() {
-            let _ = control.0.send(Event::Reload(Trigger::FileChanged, None)).await;
+            control.request_reload(Trigger::FileChanged).await;
         }
         sleep(POLL).await;
     }

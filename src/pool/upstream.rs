@@ -11,7 +11,7 @@ use super::PoolState;
 use crate::config::BoundedLoad;
 use crate::metrics::{FailureReason, Label, PerWorker, Traffic};
 use crate::rt::lock;
-use crate::upstream::{Cause, Delivery, Failure};
+use crate::upstream::{Cause, Failure};
 
 #[derive(Debug)]
 pub(crate) struct Upstream {
@@ -86,8 +86,7 @@ impl Upstream {
             Some(reason) if !failure.stale => {
                 self.failures[reason as usize].fetch_add(1, Relaxed);
                 self.note_failure(failure.to_string());
-                // Several event streams may well fall silent together on a healthy upstream.
-                if (failure.cause, failure.delivery) != (Cause::Timeout, Delivery::Answered) {
+                if !failure.excused {
                     self.pool.note_streak(self.streak.fetch_add(1, Relaxed).saturating_add(1));
                 }
             }

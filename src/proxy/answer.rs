@@ -32,6 +32,9 @@ impl Drop for Answer {
             && !self.completed
         {
             record.log(|entry| entry.error = Some(Record::LEFT));
+            if record.version == Version::HTTP_10 {
+                record.peer.ending.set(Ending::Reset);
+            }
         }
         if let Some(upload) = self.refused.take() {
             tokio::task::spawn_local(upload.discard());
@@ -100,6 +103,7 @@ fn end_to_end(
     let switched_to =
         (status == StatusCode::SWITCHING_PROTOCOLS).then(|| headers.get(UPGRADE).cloned());
     if (switched_to.is_some() && record.kind != Kind::Upgrade)
+        || !hops.settle_length(headers)
         || (hops.transfer_encoding && hops::has_foreign_coding(headers))
     {
         let failure = Failure::new(Cause::Protocol, Delivery::Answered);
@@ -208,7 +212,7 @@ impl Body for Answer {
                 ready!(Pin::new(reply).poll_frame(cx))
             }
         };
-        let frame = match polled.transpose() {
+        let mut frame = match polled.transpose() {
             Ok(frame) => frame,
             Err(failure) => {
                 if let Some(trailers) = this.break_off(failure) {
@@ -219,6 +223,7 @@ impl Body for Answer {
                 return Poll::Pending;
             }
         };
+        frame.iter_mut().filter_map(Frame::trailers_mut).for_each(hops::clean_trailers);
         if let (Some(data), Some(record)) =
             (frame.as_ref().and_then(Frame::data_ref), &mut this.record)
         {

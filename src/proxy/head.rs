@@ -39,7 +39,7 @@ impl Found {
                     found.expects_continue = value.as_bytes().eq_ignore_ascii_case(b"100-continue")
                 }
                 _ => {
-                    found.hops.note(name);
+                    found.hops.note(name, value);
                     found.reserved |= forwarded::is_reserved(name);
                 }
             }
@@ -64,6 +64,9 @@ pub(super) fn normalise(head: &mut Parts, found: Found) -> Result<(), Refusal> {
     }
     if found.hops.transfer_encoding && hops::has_foreign_coding(&head.headers) {
         return Err(Refusal::Unsupported("the only transfer coding supported is chunked"));
+    }
+    if !found.hops.settle_length(&mut head.headers) {
+        return Err(Refusal::BadRequest("Content-Length is not one number"));
     }
     if head.uri.authority().is_some() {
         move_authority(head)?;
@@ -151,6 +154,8 @@ pub(super) fn rewrite(
         if pool.protocol == Protocol::Http1 && (payload.length().is_none() || has_trailers) {
             headers.remove(CONTENT_LENGTH);
             headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+        } else if pool.protocol == Protocol::Http1 {
+            upload.end_at_length();
         }
         if found.expects_continue && head.version == Version::HTTP_11 {
             upload.await_continue();
@@ -162,6 +167,12 @@ pub(super) fn rewrite(
         headers.append(CONNECTION, HeaderValue::from_static("upgrade"));
         true
     })
+}
+
+/// Some servers merge trailers into the headers.
+pub(super) fn clean_trailers(trailers: &mut http::HeaderMap) {
+    hops::clean_trailers(trailers);
+    forwarded::remove_forged(trailers, Trust::Untrusted);
 }
 
 fn via(version: Version) -> HeaderValue {

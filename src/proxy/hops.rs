@@ -14,23 +14,36 @@ pub(super) struct Hops {
     /// `TE`, `Upgrade` and the like.
     pub other: bool,
     pub transfer_encoding: bool,
+    content_length: bool,
+    /// `Content-Length` is repeated, or is not one plain number.
+    odd_length: bool,
 }
 
 impl Hops {
     pub fn find(headers: &HeaderMap) -> Self {
         let mut hops = Self::default();
-        headers.keys().for_each(|name| hops.note(name));
+        headers.iter().for_each(|(name, value)| hops.note(name, value));
         hops
     }
 
     #[inline]
-    pub fn note(&mut self, name: &HeaderName) {
+    pub fn note(&mut self, name: &HeaderName, value: &HeaderValue) {
         match name.as_str() {
+            "content-length" => {
+                self.odd_length |= self.content_length || !is_number(value.as_bytes());
+                self.content_length = true;
+            }
             "connection" => self.connection = true,
             "transfer-encoding" => self.transfer_encoding = true,
             "keep-alive" | "proxy-connection" | "te" | "upgrade" => self.other = true,
             _ => {}
         }
+    }
+
+    /// Leaves at most one `Content-Length` (RFC 9110 §8.6). False if there is no one number.
+    #[inline]
+    pub fn settle_length(self, headers: &mut HeaderMap) -> bool {
+        !self.odd_length || collapse_length(headers).is_some()
     }
 
     pub fn remove(self, headers: &mut HeaderMap) {
@@ -46,6 +59,24 @@ impl Hops {
             }
         }
     }
+}
+
+fn is_number(text: &[u8]) -> bool {
+    !text.is_empty() && text.iter().all(u8::is_ascii_digit)
+}
+
+#[cold]
+fn collapse_length(headers: &mut HeaderMap) -> Option<()> {
+    let lengths: Vec<&[u8]> = headers.get_all(CONTENT_LENGTH).iter().flat_map(tokens).collect();
+    let first = lengths
+        .first()
+        .filter(|&first| is_number(first) && lengths.iter().all(|each| each == first))?;
+    headers.insert(CONTENT_LENGTH, HeaderValue::from_bytes(first).ok()?).map(drop)
+}
+
+/// HTTP/2 refuses to send trailers that hold any of these.
+pub(super) fn clean_trailers(trailers: &mut HeaderMap) {
+    Hops::find(trailers).remove(trailers);
 }
 
 fn remove_nominated(headers: &mut HeaderMap) {

@@ -53,7 +53,7 @@ pub(crate) fn handle(
     let payload = if body.is_end_stream() {
         Payload::Empty
     } else {
-        Payload::Streamed(Upload::new(body, record.started))
+        Payload::Streamed(Upload::new(body, head::clean_trailers, record.started))
     };
     peer.expect_body(&payload);
     async move {
@@ -101,6 +101,8 @@ async fn forward(
 
     let behind_proxy = behind_proxy.map(forwarded::ip_header);
     let key = key::extract(&pool.config.key, head, behind_proxy.as_ref().unwrap_or(peer.ip_text()));
+    let written_key = replicate::applies(&pool.config, &head.method, key.is_some())
+        .then(|| key.as_deref().map(<[u8]>::to_vec));
     let key = key.map(|key| pool.config.scheme.hash(&key));
     let sticky = Sticky::read(pool, head);
     let pinned = sticky.as_ref().and_then(Sticky::pinned);
@@ -113,40 +115,34 @@ async fn forward(
         record.kind = Kind::Upgrade;
     }
 
-    let Served { place, mut response } =
-        if replicate::applies(&pool.config, &head.method, key.is_some()) {
-            Box::pin(replicate::run(pool, head, payload, key, record)).await?
-        } else {
-            let spill = match &pool.config.replicate {
-                Some(replicate) if relay::is_read(&head.method) => replicate.copies,
-                Some(_) => 1,
-                None => usize::MAX,
-            };
-            let mut choices =
-                Choices::new(pool, key, pinned, record.started).spilling_within(spill);
-            let mut attempts = Attempts::new(pool, head, payload, &peer.worker.links);
-            let mut served = attempts.run(&mut choices, &mut record.trail, record.started).await?;
-            let hops = relay::hops(
-                &pool.config,
-                &attempts.head().method,
-                &choices,
-                served.response.status(),
-            );
-            if hops > 0 {
-                served =
-                    Box::pin(relay::run(served, hops, &mut attempts, &choices, &mut record.trail))
-                        .await;
-            }
-            served
+    let Served { place, mut response } = if let Some(key) = written_key {
+        Box::pin(replicate::run(pool, head, payload, key, record)).await?
+    } else {
+        let spill = match &pool.config.replicate {
+            Some(replicate) if relay::is_read(&head.method) => replicate.copies,
+            Some(_) => 1,
+            None => usize::MAX,
         };
+        let mut choices = Choices::new(pool, key, pinned, record.started).spilling_within(spill);
+        let mut attempts = Attempts::new(pool, head, payload, &peer.worker.links);
+        let mut served = attempts.run(&mut choices, &mut record.trail, record.started).await?;
+        let hops =
+            relay::hops(&pool.config, &attempts.head().method, &choices, served.response.status());
+        if hops > 0 {
+            served = Box::pin(relay::run(served, hops, &mut attempts, &choices, &mut record.trail))
+                .await;
+        }
+        served
+    };
     if let Some(reroute) = record.trail.reroute {
         counts.rerouted[reroute as usize].add(1);
     }
-    if let Some(sticky) = sticky {
+    // One failed request must not cost a client its session on an upstream that is still there.
+    if let Some(sticky) = sticky.filter(|_| !(pinned.is_some() && record.trail.first_was_reached)) {
         sticky.answer(place, head, response.headers_mut());
     }
-    if pool.config.expose_upstream {
-        response.headers_mut().insert(&UPSTREAM, pool.members[place].upstream.header.clone());
+    if let Some(claim) = record.trail.claim.as_ref().filter(|_| pool.config.expose_upstream) {
+        response.headers_mut().insert(&UPSTREAM, claim.upstream.header.clone());
     }
     Ok(response)
 }

@@ -24,6 +24,8 @@ pub(crate) struct Peer {
     /// The latest request's `timeouts.idle`, which also bounds a client that does not read.
     pub idle_limit: Cell<Duration>,
     pub ending: Cell<Ending>,
+    /// Woken when the last open request ends, which another task may bring about.
+    pub when_idle: Cell<Option<std::task::Waker>>,
     /// Left here with a 101. It refers back to this peer, so it must be taken.
     pub tunnel: Cell<Option<Box<Tunnel>>>,
     body: RefCell<Option<UploadWatch>>,
@@ -66,6 +68,7 @@ impl Peer {
     pub fn new(worker: Rc<Worker>, ip: IpAddr, scheme: Scheme, admission: Admission) -> Self {
         Self {
             admission,
+            when_idle: Cell::new(None),
             scheme,
             tunnel: Cell::new(None),
             worker,

@@ -13,7 +13,7 @@ use super::worker::Busy;
 use crate::access::Entry;
 use crate::metrics::{Label, Reroute};
 use crate::pool::{Claim, PoolState, PoolView, Upstream};
-use crate::upstream::{Failure, Payload, UploadWatch};
+use crate::upstream::{Delivery, Failure, Payload, UploadWatch};
 
 /// What a request needs beyond an ordinary answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,6 +30,8 @@ pub(super) struct Trail {
     pub claim: Option<Claim>,
     pub attempts: u32,
     pub reroute: Option<Reroute>,
+    /// The first attempt failed, but not for want of a connection.
+    pub first_was_reached: bool,
     last_failure: Option<Box<str>>,
 }
 
@@ -37,6 +39,7 @@ impl Trail {
     #[cold]
     pub fn failed(&mut self, upstream: &Upstream, failure: &Failure) {
         upstream.failed(failure);
+        self.first_was_reached |= self.attempts == 1 && failure.delivery != Delivery::Unsent;
         self.last_failure = Some(format!("{}: {failure}", upstream.name).into());
     }
 
@@ -138,5 +141,10 @@ impl Drop for Record {
             self.submit(*log);
         }
         self.peer.open.update(|count| count - 1);
+        if self.peer.open.get() == 0
+            && let Some(connection) = self.peer.when_idle.take()
+        {
+            connection.wake();
+        }
     }
 }

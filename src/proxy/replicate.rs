@@ -11,6 +11,7 @@ use http::header::{
 use http::request::Parts;
 use http::{HeaderName, HeaderValue, Method, StatusCode};
 use tokio::time::{Instant, timeout};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::attempts::{Attempts, Served};
 use super::record::Trail;
@@ -48,7 +49,7 @@ pub(super) async fn run(
     pool: &Arc<PoolView>,
     head: &Parts,
     payload: &Payload,
-    key: Option<KeyHash>,
+    key: Option<Vec<u8>>,
     record: &mut Record,
 ) -> Result<Served, Refusal> {
     let config = &pool.config;
@@ -68,10 +69,15 @@ pub(super) async fn run(
         head.headers.insert(CONTENT_LENGTH, spool.length.into());
     }
 
-    let turn = timeout(config.timeouts.response, pool.state.turns.take(key.identity())).await;
+    let turn = timeout(config.timeouts.response, pool.state.turns.take(xxh3_64(&key))).await;
     let turn = turn.map_err(|_| Refusal::Failed(Cause::Timeout))?;
     let worker = record.peer.worker.clone();
-    let write = Write { pool: pool.clone(), head, spool, key, _busy: Busy::new(&worker), worker };
+    // The body and the turn may have taken long, and the write must go where reads now do.
+    let pool =
+        worker.snapshot().pools.iter().find(|now| now.state.name == pool.state.name).cloned();
+    let pool = pool.ok_or(Refusal::NoUpstream)?;
+    let key = pool.config.scheme.hash(&key);
+    let write = Write { pool, head, spool, key, _busy: Busy::new(&worker), worker };
     // A task of its own, so that the copies are made even if the client leaves.
     let written = tokio::task::spawn_local(async move {
         let mut trail = Trail::default();
@@ -125,20 +131,49 @@ impl Write {
 
         let replicate = replication(&pool.config, &self.head.method);
         let wanted = replicate.map_or(1, |replicate| replicate.copies);
-        let tally = self.spread(&choices, wanted - 1).await;
+        let others = self.others(&choices, wanted - 1);
+        let passed_over = trail.attempts as usize - 1;
+        // An owner with nothing to delete has judged no precondition, so the first holder does.
+        if !served.response.status().is_success()
+            && PRECONDITIONS.iter().any(|name| self.head.headers.contains_key(name))
+        {
+            for &place in &others {
+                let (judged, held) =
+                    attempts.send_aside(place).await.ok_or(Refusal::Failed(Cause::Closed))?;
+                let status = judged.response.status();
+                if status.is_success() || !self.is_accepted(status) {
+                    (served, trail.claim) = (judged, Some(held));
+                    break;
+                }
+            }
+            if !self.is_accepted(served.response.status()) {
+                return Ok(served);
+            }
+        }
+        let mut tally = self.spread(others, &choices, wanted - 1).await;
+        tally.failures += passed_over;
         if let Some((found, held)) = tally.found.filter(|_| !served.response.status().is_success())
         {
             (served, trail.claim) = (found, Some(held));
         }
         let copies = (tally.copies + 1).min(wanted);
         // An upstream that missed a DELETE still has the data, whoever stood in for it.
-        if copies < wanted || (self.head.method == Method::DELETE && tally.failures > 0) {
-            pool.state.counts.of(self.worker.id).shortfalls.add(1);
-            if let Some(count) = pool.state.shortfall_log.admit() {
-                let (pool, method, failures) =
-                    (&*pool.state.name, self.head.method.as_str(), tally.failures);
-                tracing::warn!(pool, method, copies, wanted, failures, count, "a write fell short");
-            }
+        let fell_short =
+            copies < wanted || (self.head.method == Method::DELETE && tally.failures > 0);
+        let counts = pool.state.counts.of(self.worker.id);
+        counts.shortfalls.add(fell_short.into());
+        counts.copies[CopyResult::Failure as usize].add(tally.failures as u64);
+        if (fell_short || tally.failures > 0)
+            && let Some(count) = pool.state.shortfall_log.admit()
+        {
+            let (pool, method, failures) =
+                (&*pool.state.name, self.head.method.as_str(), tally.failures);
+            let what = if fell_short {
+                "fell short"
+            } else {
+                "passed over an upstream, which may now be stale"
+            };
+            tracing::warn!(pool, method, copies, wanted, failures, count, "a write {what}");
         }
         if let Some(replicate) = replicate {
             if copies < replicate.min_copies {
@@ -149,33 +184,39 @@ impl Write {
         Ok(served)
     }
 
-    /// Sends the write on until `wanted` more upstreams hold it, or too many have failed.
-    async fn spread(&self, choices: &Choices<'_>, wanted: usize) -> Tally {
+    /// Who gets the write after the owner, in the key's order.
+    fn others(&self, choices: &Choices<'_>, copies: usize) -> Vec<usize> {
         let config = &self.pool.config;
-        let mut order = choices.copy_order();
-        let mut batch: Vec<usize> = order.by_ref().take(wanted).collect();
+        let mut others = Vec::new();
         if let Some(relay) = config.relay.as_ref().filter(|_| self.head.method == Method::DELETE) {
             // Copies made before newcomers joined lie that much further down, and a relay would
             // reach them once an upstream failed.
             let displaced = config.replicate.as_ref().map_or(0, |replicate| replicate.copies - 1);
-            batch.extend(choices.relay_order().take(relay.hops + displaced));
-            batch.sort_unstable();
-            batch.dedup();
+            others.extend(choices.relay_order().take(relay.hops + displaced));
         }
-        let first_batch = batch.clone();
+        for place in choices.copy_order().take(copies) {
+            if !others.contains(&place) {
+                others.push(place);
+            }
+        }
+        others
+    }
+
+    /// Sends the write to `batch`, and on until `wanted` hold it or too many have failed.
+    async fn spread(&self, mut batch: Vec<usize>, choices: &Choices<'_>, wanted: usize) -> Tally {
+        let (config, order, first_batch) = (&self.pool.config, choices.copy_order(), batch.clone());
         let mut stand_ins =
             order.filter(|place| !first_batch.contains(place)).take(config.retries.max(wanted + 1));
 
         let mut tally = Tally::default();
         while !batch.is_empty() {
             for outcome in join_all(batch.iter().map(|&place| self.copy_to(place))).await {
-                let result =
-                    if outcome.is_some() { CopyResult::Success } else { CopyResult::Failure };
-                self.pool.state.counts.of(self.worker.id).copies[result as usize].add(1);
                 let Some((mut served, claim)) = outcome else {
                     tally.failures += 1;
                     continue;
                 };
+                self.pool.state.counts.of(self.worker.id).copies[CopyResult::Success as usize]
+                    .add(1);
                 tally.copies += usize::from(!self.pool.members[served.place].drain);
                 if self.head.method == Method::DELETE
                     && tally.found.is_none()

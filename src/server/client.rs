@@ -11,7 +11,8 @@ use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::frames::Frames;
-use crate::proxy::Peer;
+use super::queued::Queue;
+use crate::proxy::{Ending, Peer};
 use crate::rt::{Hangup, Socket, Stream};
 
 #[derive(Clone)]
@@ -36,7 +37,7 @@ pub(super) struct ClientState {
 
 pub(super) enum Speech {
     Http1,
-    Http2(Box<Frames>),
+    Http2(Box<(Frames, Queue)>),
     Tunnel,
 }
 
@@ -86,6 +87,18 @@ impl Client {
         self.speech.replace(speech);
     }
 
+    /// How much has been sent, and whether more is waiting for the client to take it.
+    pub fn output(&self) -> (u64, bool) {
+        match &*self.speech.borrow() {
+            // While a request is open, each stream times itself.
+            Speech::Http2(state) if self.peer.open.get() == 0 => {
+                state.1.progress().map(|sent| (sent, true))
+            }
+            _ => None,
+        }
+        .unwrap_or((self.written.get(), self.write_blocked.get()))
+    }
+
     pub fn speaks_http1(&self) -> bool {
         matches!(*self.speech.borrow(), Speech::Http1)
     }
@@ -107,7 +120,7 @@ impl Client {
             Speech::Http1 if self.peer.open.get() == 0 => {
                 self.head.set(Some(self.peer.begun.get()))
             }
-            Speech::Http2(frames) => self.head.set(frames.feed(bytes)),
+            Speech::Http2(state) => self.head.set(state.0.feed(bytes)),
             Speech::Http1 | Speech::Tunnel => {}
         }
     }
@@ -206,5 +219,8 @@ impl AsyncWrite for Client {
 impl Drop for ClientState {
     fn drop(&mut self) {
         self.peer.tunnel.take();
+        if self.peer.ending.get() == Ending::Reset {
+            self.stream.get_mut().socket().reset_on_close();
+        }
     }
 }

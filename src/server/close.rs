@@ -40,7 +40,7 @@ pub(super) fn prepare(client: &Client, outcome: Outcome) -> Option<LocalBoxFutur
             return None;
         }
         (Outcome::Expired(Expiry::Gone), _) => return None,
-        (Outcome::Expired(Expiry::Idle), _) => return say_goodbye(client),
+        (Outcome::Expired(Expiry::Idle), _) if client.speaks_http1() => return say_goodbye(client),
         (Outcome::Expired(Expiry::SlowHead), _) if !client.speaks_http1() => return None,
         (Outcome::Expired(Expiry::SlowHead), _) => (SLOW_HEAD, Duration::from_millis(250)),
         (Outcome::Done, Ending::Plain)
@@ -48,7 +48,9 @@ pub(super) fn prepare(client: &Client, outcome: Outcome) -> Option<LocalBoxFutur
         {
             return say_goodbye(client);
         }
-        (Outcome::Done | Outcome::Failed, _) => (&[][..], LINGER_TOTAL),
+        (Outcome::Done | Outcome::Failed | Outcome::Expired(Expiry::Idle), _) => {
+            (&[][..], LINGER_TOTAL)
+        }
     };
     let lingering = timeout(limit, linger(client.clone(), farewell));
     Some(Box::pin(async move { drop(lingering.await) }))

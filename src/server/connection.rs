@@ -14,9 +14,9 @@ use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
 use super::accept::Accepted;
-use super::client::{Client, Speech};
+use super::client::Client;
 use super::close::Outcome;
-use super::frames::{Frames, PREFACE};
+use super::frames::PREFACE;
 use super::watchdog::{self, Watchdog};
 use super::workers::Site;
 use super::{close, http1, http2, tunnel};
@@ -88,10 +88,7 @@ async fn serve(counted: Counted, client: Client) {
     let mut watchdog = poll_fn(|cx| Poll::Ready(Watchdog::new(counted.0.clone(), cx))).await;
     let outcome = match speaks_http2(&client, &mut watchdog).await {
         Ok(false) => http1::serve(&client, &mut watchdog).await,
-        Ok(true) => {
-            client.speak(Speech::Http2(Box::new(Frames::new())));
-            Box::pin(http2::serve(&client, &mut watchdog)).await
-        }
+        Ok(true) => Box::pin(http2::serve(&client, &mut watchdog)).await,
         Err(outcome) => outcome,
     };
     drop(watchdog);

@@ -14,8 +14,10 @@ use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use tokio::time::Instant;
 
-use super::client::Client;
+use super::client::{Client, Speech};
 use super::close::Outcome;
+use super::frames::Frames;
+use super::queued::{Entrance, Queue, Queued};
 use super::watchdog::{Expiry, Watchdog};
 use crate::pool::Phase;
 use crate::proxy::{self, Admission, Answer};
@@ -31,14 +33,16 @@ const SEND_BUFFER: usize = 128 << 10;
 
 pub(super) async fn serve(client: &Client, watchdog: &mut Watchdog) -> Outcome {
     let limits = client.peer.worker.snapshot().process.client;
-    let spawner = Spawner::default();
+    let (spawner, queue) = (Spawner::default(), Queue::default());
+    let entrance = Rc::new(queue.entrance());
+    client.speak(Speech::Http2(Box::new((Frames::new(), queue))));
     let service = service_fn(|request| {
         let flow = Rc::new(Cell::new(Flow::Moving));
         spawner.0.set(Some(flow.clone()));
-        let peer = client.peer.clone();
+        let (peer, entrance) = (client.peer.clone(), entrance.clone());
         proxy::handle(&client.peer, request).map_ok(move |response| {
             let limit = limits.idle_timeout.min(peer.idle_limit.get());
-            response.map(|answer| Watched { answer, flow, limit })
+            response.map(|answer| Watched { answer, flow, limit, entrance })
         })
     });
     let mut connection = pin!(
@@ -117,10 +121,11 @@ struct Watched {
     answer: Answer,
     flow: Rc<Cell<Flow>>,
     limit: Duration,
+    entrance: Rc<Entrance>,
 }
 
 impl Body for Watched {
-    type Data = <Answer as Body>::Data;
+    type Data = Queued;
     type Error = <Answer as Body>::Error;
 
     fn poll_frame(
@@ -129,7 +134,7 @@ impl Body for Watched {
     ) -> Poll<Option<Result<Frame<Self::Data>, Self::Error>>> {
         let frame = Pin::new(&mut self.answer).poll_frame(cx);
         self.flow.set(if frame.is_ready() { Flow::Handed(self.limit) } else { Flow::Moving });
-        frame
+        frame.map_ok(|frame| frame.map_data(|data| self.entrance.add(data)))
     }
 
     fn is_end_stream(&self) -> bool {

@@ -8,6 +8,7 @@ mod frames;
 mod http1;
 mod http2;
 mod listen;
+mod queued;
 mod roster;
 mod tunnel;
 mod watchdog;

@@ -106,12 +106,11 @@ impl Watchdog {
     fn review(&mut self, client: &Client, cx: &mut Context<'_>) -> Poll<Expiry> {
         let (now, peer) = (Instant::now(), &client.peer);
         let seen = self.seen.get_or_insert_with(|| Seen::new(now));
-        let blocked = client.write_blocked.get();
+        let output @ (_, blocked) = client.output();
         let busy = peer.open.get() > 0 || blocked;
         let is_new = seen.activity.observe((peer.begun.get(), busy), now);
-        let mut moving = is_new
-            | seen.head.observe(client.head.get(), now)
-            | seen.output.observe((client.written.get(), blocked), now);
+        let mut moving =
+            is_new | seen.head.observe(client.head.get(), now) | seen.output.observe(output, now);
 
         if peer.open.get() > 0 && !is_new && client.speaks_http1() {
             match client.with_socket(|socket| socket.hangup(cx)) {
@@ -132,7 +131,8 @@ impl Watchdog {
         }
 
         self.booked = moving.then(|| self.site.roster.book(self.seat));
-        match seen.deadline(client, busy) {
+        peer.when_idle.set((!moving && peer.open.get() > 0).then(|| cx.waker().clone()));
+        match seen.deadline(client, busy, blocked) {
             Some((deadline, expiry)) if deadline <= now => Poll::Ready(expiry),
             Some((deadline, expiry)) if !moving => {
                 seen.alarm.poll_until(deadline, cx).map(|()| expiry)
@@ -154,7 +154,7 @@ impl Seen {
         })
     }
 
-    fn deadline(&self, client: &Client, busy: bool) -> Option<(Instant, Expiry)> {
+    fn deadline(&self, client: &Client, busy: bool, blocked: bool) -> Option<(Instant, Expiry)> {
         let peer = &client.peer;
         let mut limits = peer.worker.snapshot().process.client;
         limits.header_timeout = header_timeout(&limits, peer.admission);
@@ -168,7 +168,7 @@ impl Seen {
             client.read.get() < PREFACE.len() as u64
         };
 
-        let unread = client.write_blocked.get().then(|| {
+        let unread = blocked.then(|| {
             (self.output.1 + limits.idle_timeout.min(peer.idle_limit.get()), Expiry::NotReading)
         });
         let head = client.head.get().map(|_| {

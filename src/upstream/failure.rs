@@ -84,19 +84,26 @@ pub(crate) struct Failure {
     pub delivery: Delivery,
     /// The connection was an old one that the upstream was within its rights to close.
     pub stale: bool,
+    /// A request or its client may have brought it about, so it is no ground for ejection.
+    pub excused: bool,
     /// For the operator only.
     detail: Option<Box<str>>,
 }
 
 impl Failure {
     pub fn new(cause: Cause, delivery: Delivery) -> Self {
-        Self { cause, delivery, stale: false, detail: None }
+        Self { cause, delivery, stale: false, excused: false, detail: None }
     }
 
     /// Keeps the words of the innermost error, which are the most specific.
     pub fn because(mut self, error: &(dyn Error + 'static)) -> Self {
         let innermost = std::iter::successors(Some(error), |&error| error.source()).last();
         self.detail = innermost.map(|error| error.to_string().into());
+        self
+    }
+
+    pub fn excused_if(mut self, excused: bool) -> Self {
+        self.excused |= excused;
         self
     }
 
@@ -108,9 +115,11 @@ impl Failure {
     /// The connection or the stream ended before the answer did.
     pub fn of_cut(error: &hyper::Error, delivery: Delivery) -> Self {
         let inner = error.source().and_then(|source| source.downcast_ref::<h2::Error>());
-        let cancelled = inner
-            .is_some_and(|inner| inner.is_reset() && inner.reason() == Some(h2::Reason::CANCEL));
-        Self::new(if cancelled { Cause::Cancelled } else { Cause::Closed }, delivery).because(error)
+        // A reset of one stream shows that the server is alive. Some reset what they do not serve.
+        let reset = inner.filter(|inner| inner.is_reset()).and_then(h2::Error::reason);
+        let cause =
+            if reset == Some(h2::Reason::CANCEL) { Cause::Cancelled } else { Cause::Closed };
+        Self::new(cause, delivery).because(error).excused_if(reset.is_some())
     }
 
     pub fn of_client_body(error: &hyper::Error) -> Self {
@@ -133,7 +142,7 @@ impl Failure {
     pub fn of_connect(error: &io::Error) -> Self {
         let cause = match error.kind() {
             _ if is_shortage(error) => Cause::Shortage,
-            io::ErrorKind::ConnectionRefused => Cause::Refused,
+            io::ErrorKind::ConnectionRefused => return Self::new(Cause::Refused, Delivery::Unsent),
             io::ErrorKind::ConnectionReset => Cause::Closed,
             io::ErrorKind::TimedOut => Cause::ConnectTimeout,
             _ => Cause::Unreachable,

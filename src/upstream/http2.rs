@@ -18,7 +18,7 @@ use hyper_util::rt::TokioIo;
 use tokio::sync::oneshot;
 
 use super::payload::{OutBody, Patience};
-use super::{Cause, Delivery, Endpoint, Failure};
+use super::{Cause, Delivery, Endpoint, Failure, Upload};
 use crate::rt::{Alarm, Stream};
 
 /// Past this, or the upstream's own limit, another connection is opened.
@@ -28,11 +28,17 @@ const STREAM_WINDOW: u32 = 512 << 10;
 /// Room for every stream's window, so that stalled streams cannot block the others.
 const CONNECTION_WINDOW: u32 = STREAM_WINDOW * MAX_STREAMS as u32;
 const MAX_HEADER_BYTES: u32 = 256 << 10;
+/// How long a connection that nothing uses has to close by itself.
+const CLOSE_WAIT: std::time::Duration = std::time::Duration::from_secs(10);
 
 pub(super) struct Http2 {
     sender: RefCell<SendRequest<OutBody>>,
     /// The upstream's limit on streams; 0 once the connection takes no more.
     limit: Rc<Cell<usize>>,
+    /// It is suspect, and takes no more streams.
+    retired: Cell<bool>,
+    /// Dropping this gives the connection's task only a little longer.
+    _in_use: oneshot::Sender<()>,
     streams: Cell<usize>,
     /// It has answered something, so a close now may be no more than old age.
     proven: Cell<bool>,
@@ -40,7 +46,11 @@ pub(super) struct Http2 {
 }
 
 /// One stream's place on a connection.
-pub(super) struct Slot(Rc<Http2>);
+pub(super) struct Slot {
+    connection: Rc<Http2>,
+    /// An upload that was still going when the answer began.
+    pub upload: Option<Upload>,
+}
 
 /// Spawns hyper's tasks, but for the first, which does the connection's I/O. That one is polled
 /// beside the dispatcher, so that a new stream limit or a GOAWAY is seen as soon as it is read.
@@ -83,7 +93,7 @@ impl Http2 {
         let limit = Rc::new(Cell::new(0));
         let (settled, settings) = oneshot::channel();
         let (published, mut settled) = (limit.clone(), Some(settled));
-        tokio::task::spawn_local(async move {
+        let drive = async move {
             let mut io_ended = false;
             poll_fn(|cx| {
                 io_ended = io_ended || io.as_mut().poll(cx).is_ready();
@@ -101,11 +111,21 @@ impl Http2 {
             if !io_ended {
                 io.await;
             }
+        };
+        let (in_use, unused) = oneshot::channel();
+        tokio::task::spawn_local(async move {
+            tokio::select! {
+                biased;
+                () = drive => {}
+                () = unused.then(|_| tokio::time::sleep(CLOSE_WAIT)) => {}
+            }
         });
         settings.await.map_err(|_| not_http2())?;
         Ok(Rc::new(Self {
             sender: RefCell::new(sender),
             limit,
+            retired: Cell::new(false),
+            _in_use: in_use,
             streams: Cell::new(0),
             proven: Cell::new(false),
             idle_sweeps: Cell::new(0),
@@ -113,7 +133,7 @@ impl Http2 {
     }
 
     pub fn is_open(&self) -> bool {
-        self.limit.get() > 0
+        self.limit.get() > 0 && !self.retired.get()
     }
 
     pub fn is_idle(&self) -> bool {
@@ -121,7 +141,7 @@ impl Http2 {
     }
 
     pub fn has_room(&self) -> bool {
-        self.streams.get() < self.limit.get().min(MAX_STREAMS)
+        self.is_open() && self.streams.get() < self.limit.get().min(MAX_STREAMS)
     }
 
     pub fn is_proven(&self) -> bool {
@@ -131,7 +151,7 @@ impl Http2 {
     pub fn slot(self: &Rc<Self>) -> Slot {
         self.streams.update(|count| count + 1);
         self.idle_sweeps.set(0);
-        Slot(self.clone())
+        Slot { connection: self.clone(), upload: None }
     }
 }
 
@@ -143,8 +163,8 @@ impl Slot {
         patience: &Patience<'_>,
         alarm: &mut Alarm,
     ) -> Result<Response<Incoming>, Failure> {
-        let reused = self.0.is_proven();
-        let answer = self.0.sender.borrow_mut().try_send_request(request);
+        let reused = self.connection.is_proven();
+        let answer = self.connection.sender.borrow_mut().try_send_request(request);
         let mut answer = pin!(answer);
         let outcome = poll_fn(|cx| match answer.as_mut().poll(cx) {
             Poll::Ready(answer) => Poll::Ready(Ok(answer)),
@@ -153,17 +173,22 @@ impl Slot {
         let response = outcome.await.inspect_err(|failure| {
             // The whole connection may be dead, and nothing else would ever show it.
             if failure.cause == Cause::Timeout {
-                self.0.limit.set(0);
+                self.connection.retired.set(true);
             }
         })?;
-        self.0.proven.set(self.0.is_proven() || response.is_ok());
+        self.connection.proven.set(self.connection.is_proven() || response.is_ok());
         response.map_err(|error| patience.blame(classify(&error, reused)))
     }
 }
 
 impl Drop for Slot {
     fn drop(&mut self) {
-        self.0.streams.update(|count| count - 1);
+        self.connection.streams.update(|count| count - 1);
+        // hyper cannot be made to reset a stream that is waiting for window, so that stream ends
+        // only with its connection.
+        if self.upload.as_ref().is_some_and(Upload::is_blocked) {
+            self.connection.retired.set(true);
+        }
     }
 }
 

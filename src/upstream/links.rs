@@ -110,7 +110,12 @@ impl Links {
         let Attempt { payload, timeouts, .. } = *attempt;
         let patience = Patience { payload, timeouts, sent_at };
         let request = payload.request(attempt.head, Protocol::Http1);
-        let response = connection.exchange(request, &patience).await?;
+        // An HTTP/2 upstream need not speak HTTP/1 as well.
+        let is_guess = attempt.endpoint.protocol == Protocol::Http2;
+        let response = connection
+            .exchange(request, &patience)
+            .await
+            .map_err(|failure| failure.excused_if(is_guess))?;
         let lease = if response.status() == StatusCode::SWITCHING_PROTOCOLS {
             connection.into_switched(timeouts.tunnel).map_or(Lease::Ended, Lease::Switched)
         } else if payload.unfinished().is_some() || connection.is_writing() {
@@ -127,7 +132,7 @@ impl Links {
         attempt: &Attempt<'_>,
     ) -> Result<Response<Reply>, Failure> {
         let Attempt { endpoint, payload, timeouts, .. } = *attempt;
-        let slot = match link.slot() {
+        let mut slot = match link.slot() {
             Some(slot) => slot,
             None => {
                 let deadline = attempt.now + timeouts.connect;
@@ -145,13 +150,19 @@ impl Links {
         let abandon = payload.cancel_on_drop();
         let response = slot.exchange(request, &patience, &mut alarm).await?;
         abandon.disarm();
+        slot.upload = payload.unfinished().cloned();
         let lease = Lease::stream(slot, alarm);
         Ok(response.map(|body| Reply::new(body, lease, payload, timeouts.idle)))
     }
 
     async fn dial_http1(&self, attempt: &Attempt<'_>) -> Result<Box<Http1>, Failure> {
         let deadline = attempt.now + attempt.timeouts.connect;
-        let stream = self.connect(attempt.endpoint, Protocol::Http1, deadline).await?;
+        let is_guess = attempt.endpoint.protocol == Protocol::Http2;
+        let stream = self.connect(attempt.endpoint, Protocol::Http1, deadline).await;
+        let stream = stream.map_err(|failure| {
+            let refused_alpn = is_guess && failure.cause == Cause::Tls;
+            failure.excused_if(refused_alpn)
+        })?;
         Http1::handshake(stream, attempt.endpoint.header_case).await
     }
 

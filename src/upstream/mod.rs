@@ -6,6 +6,7 @@ mod failure;
 mod gate;
 mod http1;
 mod http2;
+mod kept;
 mod links;
 mod pace;
 mod payload;

@@ -20,6 +20,11 @@ impl Pace {
         self.waiting_since.is_some()
     }
 
+    /// True if an upstream could have run out of patience with the client.
+    pub fn has_paused(&self) -> bool {
+        self.waiting_since.is_some_and(|since| since.elapsed() >= Duration::from_millis(250))
+    }
+
     pub fn begin_wait(&mut self) {
         self.waiting_since.get_or_insert_with(Instant::now);
     }

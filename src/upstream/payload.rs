@@ -151,10 +151,9 @@ impl Patience<'_> {
         alarm.poll_until(deadline, cx).map(|()| Failure::new(cause, Delivery::Sent))
     }
 
-    /// A broken upload also breaks the connection, and then the upstream is not at fault.
     pub fn blame(&self, failure: Failure) -> Failure {
         match self.payload {
-            Payload::Streamed(upload) => upload.failure().unwrap_or(failure),
+            Payload::Streamed(upload) => upload.blame(failure),
             _ => failure,
         }
     }

@@ -63,14 +63,15 @@ impl Source {
     /// `data` is woken by the body and `timer` by the alarm.
     #[inline]
     fn poll(&mut self, data: &Waker, alarm: &mut Alarm, timer: &mut Context<'_>) -> Polled {
-        let broken = |cause| Failure::new(cause, Delivery::Answered);
+        // Several event streams may well fall silent together on a healthy upstream.
+        let broken = |cause| Failure::new(cause, Delivery::Answered).excused_if(true);
         if let Poll::Ready(frame) =
             Pin::new(&mut self.body).poll_frame(&mut Context::from_waker(data))
         {
             self.silent_since = None;
             let blame = |error: hyper::Error| {
-                let by_client = self.upload.as_ref().and_then(Upload::failure);
-                by_client.unwrap_or_else(|| Failure::of_cut(&error, Delivery::Answered))
+                let failure = Failure::of_cut(&error, Delivery::Answered);
+                self.upload.iter().fold(failure, |failure, upload| upload.blame(failure))
             };
             return Poll::Ready(frame.map(|frame| frame.map_err(blame)));
         }

@@ -14,15 +14,12 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::time::{Instant, Sleep, sleep, timeout};
 
 use super::gate::Gate;
+use super::kept::{HTTP2_REPLAY_BYTES, Kept, REPLAY_BYTES};
 use super::pace::Pace;
 use super::spool::Playback;
 use super::{Cause, Delivery, Failure};
 use crate::config::{ClientLimits, Protocol};
 
-/// The most of a body that is kept in case it has to be sent again.
-const REPLAY_BYTES: usize = 64 << 10;
-/// The same towards HTTP/2, where a whole stream window can be sent before a GOAWAY is seen.
-const HTTP2_REPLAY_BYTES: usize = 1536 << 10;
 /// How long the rest of an unwanted HTTP/2 upload is read.
 const DISCARD_TIME: Duration = Duration::from_secs(1);
 
@@ -61,8 +58,10 @@ struct State {
     length: Option<u64>,
     received: u64,
     /// All that has been received, while that is worth keeping and fits.
-    kept: Option<Vec<u8>>,
-    keep_limit: usize,
+    kept: Option<Kept>,
+    /// hyper stops asking at the announced length, though HTTP/2 may mark the end only later.
+    ends_at_length: bool,
+    clean_trailers: fn(&mut HeaderMap),
     trailers: Option<HeaderMap>,
     /// The client is waiting to be told to send.
     awaits_continue: bool,
@@ -100,8 +99,15 @@ impl UploadWatch {
 }
 
 impl Upload {
-    pub fn new(body: Incoming, now: Instant) -> Self {
-        Self::reading(body.size_hint().exact(), Source::Client(body), now)
+    pub fn new(body: Incoming, clean_trailers: fn(&mut HeaderMap), now: Instant) -> Self {
+        let upload = Self::reading(body.size_hint().exact(), Source::Client(body), now);
+        upload.0.borrow_mut().clean_trailers = clean_trailers;
+        upload
+    }
+
+    /// For a body that goes out over HTTP/1 with a `Content-Length`.
+    pub fn end_at_length(&self) {
+        self.0.borrow_mut().ends_at_length = true;
     }
 
     pub(super) fn from_spool(playback: Playback) -> Self {
@@ -116,7 +122,8 @@ impl Upload {
             source_ended: false,
             received: 0,
             kept: None,
-            keep_limit: 0,
+            ends_at_length: false,
+            clean_trailers: |_| {},
             trailers: None,
             awaits_continue: false,
             watch: UploadWatch::default(),
@@ -158,18 +165,18 @@ impl Upload {
     /// Must come before the first attempt.
     pub fn keep_for_replay(&self, protocol: Protocol) {
         let mut state = self.0.borrow_mut();
-        state.keep_limit = match protocol {
+        let limit = match protocol {
             _ if matches!(state.source, Source::Spool(_)) => 0,
             Protocol::Http2 => HTTP2_REPLAY_BYTES,
             Protocol::Http1 if state.length.is_some_and(|length| length > REPLAY_BYTES as u64) => 0,
             Protocol::Http1 => REPLAY_BYTES,
         };
-        state.kept = Some(Vec::new());
+        state.kept = Some(Kept::up_to(limit));
     }
 
     /// An answer has begun, so what comes from here on will not be sent again.
     pub(super) fn stop_keeping(&self) {
-        self.0.borrow_mut().keep_limit = 0;
+        self.0.borrow_mut().kept.iter_mut().for_each(|kept| kept.limit = 0);
     }
 
     /// Reads on for a moment after an early answer. Resetting the stream at once is legal
@@ -207,6 +214,18 @@ impl Upload {
     /// What the client did wrong, if anything.
     pub(super) fn failure(&self) -> Option<Failure> {
         self.0.borrow().failure.clone()
+    }
+
+    /// A broken upload also breaks the connection, and an upstream may give up on a stalled one.
+    pub(super) fn blame(&self, failure: Failure) -> Failure {
+        let state = self.0.borrow();
+        state.failure.clone().unwrap_or_else(|| failure.excused_if(state.pace.has_paused()))
+    }
+
+    /// True if hyper holds the reader and is not asking it for more.
+    pub(super) fn is_blocked(&self) -> bool {
+        let state = self.0.borrow();
+        !state.reader_left && !state.pace.is_waiting() && !state.awaits_continue
     }
 
     pub(super) fn last_moved(&self) -> Instant {
@@ -272,7 +291,7 @@ impl State {
         };
         self.last_moved = Instant::now();
         self.pace.end_wait(self.last_moved);
-        let frame = match frame.transpose() {
+        let mut frame = match frame.transpose() {
             Ok(frame) => frame,
             Err(failure) => return self.fail(failure),
         };
@@ -282,14 +301,12 @@ impl State {
             if self.max_bytes.is_some_and(|max_bytes| self.received > max_bytes) {
                 return self.fail(Failure::new(Cause::BodyTooLarge, Delivery::Sent));
             }
-            // Copied, since a slice would pin the whole buffer that it was read into.
-            self.kept.take_if(|kept| kept.len() + data.len() > self.keep_limit);
-            self.kept.iter_mut().for_each(|kept| kept.extend_from_slice(data));
+            self.kept.take_if(|kept| !kept.add(data));
         }
+        frame.iter_mut().filter_map(Frame::trailers_mut).for_each(self.clean_trailers);
         self.trailers = frame.as_ref().and_then(Frame::trailers_ref).cloned();
         self.source_ended = frame.is_none() || self.trailers.is_some() || self.source.is_at_end();
-        // HTTP/2 may mark the end in a later frame, which an HTTP/1 upstream never asks for.
-        if self.source_ended || self.length == Some(self.received) {
+        if self.source_ended || (self.ends_at_length && self.length == Some(self.received)) {
             self.watch.0.complete.set(true);
             wake(&mut self.timekeeper);
         }
@@ -329,9 +346,9 @@ impl Body for UploadReader {
             this.hold = None;
         }
         let frame = match &state.kept {
-            Some(kept) if this.sent < state.received => Poll::Ready(Some(Ok(Frame::data(
-                Bytes::copy_from_slice(&kept[this.sent as usize..]),
-            )))),
+            Some(kept) if this.sent < state.received => {
+                Poll::Ready(Some(Ok(Frame::data(Bytes::copy_from_slice(kept.from(this.sent))))))
+            }
             _ if state.source_ended => {
                 let trailers = state.trailers.clone().filter(|_| !this.trailers_sent);
                 Poll::Ready(trailers.map(Frame::trailers).map(Ok))

@@ -118,3 +118,12 @@ fn replicas_with_members_in_another_order_agree() {
     other.reload(&[KEY, &listed(&origins[1..])]);
     assert_ne!(fingerprint(&one), fingerprint(&other));
 }
+
+#[test]
+fn the_old_address_serves_while_a_new_name_is_being_looked_up() {
+    let (origin, silent) = (Origin::named("a"), std::net::UdpSocket::bind("127.0.0.1:0").unwrap());
+    let proxy = Ringway::start(&[&listed([&origin])]);
+    let resolver = format!("resolver: [{}]", silent.local_addr().unwrap());
+    proxy.reload(&[&resolver, "upstreams: [{name: a, address: 'web.pool.example:1'}]"]);
+    assert_eq!(proxy.get("k").text(), "a");
+}

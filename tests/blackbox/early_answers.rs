@@ -64,3 +64,17 @@ fn the_answer_after_a_103_arrives() {
     );
     assert_eq!(Ringway::before(&origin, &[]).get("k").text(), "ok");
 }
+
+#[test]
+fn a_connection_whose_upload_outlasts_its_answer_still_expires() {
+    let origin = Origin::new("a", |head, conn| {
+        conn.respond(202, &[], "").and_then(|()| conn.body(head).map(drop))
+    });
+    let proxy = Ringway::before(&origin, &["client: {idle_timeout: 2s}"]);
+    let mut conn = proxy.connect();
+    assert_eq!(conn.request("POST /", &["Content-Length: 1"], b"").unwrap().status(), 202);
+    // The pace is the input here: long enough for the connection to come to rest.
+    std::thread::sleep(std::time::Duration::from_millis(800));
+    conn.send("x").unwrap();
+    conn.wait_closed();
+}

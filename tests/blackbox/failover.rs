@@ -165,3 +165,20 @@ fn no_post_is_delivered_twice_while_upstreams_restart() {
         origins.iter().flat_map(Origin::heads).map(|head| head.target().to_owned()).collect();
     assert_eq!(targets.iter().collect::<HashSet<_>>().len(), targets.len());
 }
+
+#[test]
+fn an_upstream_that_gives_up_on_a_stalled_upload_is_not_ejected() {
+    let impatient = |name| {
+        Origin::new(name, |head, conn| {
+            conn.stream().set_read_timeout(Some(std::time::Duration::from_secs(1)))?;
+            conn.body(head).map(drop)
+        })
+    };
+    let origins = ["a", "b"].map(impatient);
+    let proxy = Ringway::start(&["eject: {after: 1}", &listed(&origins)]);
+    assert_eq!(
+        proxy.raw("PUT / HTTP/1.1\r\nHost: h\r\nContent-Length: 9\r\n\r\nhalf").status(),
+        502
+    );
+    assert_eq!(proxy.metric("ring_changes_total", &[]), 0.0);
+}

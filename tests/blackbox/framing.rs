@@ -161,3 +161,9 @@ fn an_upload_that_is_slow_but_moving_is_not_timed_out() {
     }
     assert_eq!(conn.response().unwrap().body.len(), 30);
 }
+
+#[test]
+fn a_repeated_length_becomes_one() {
+    let origin = Origin::saying("HTTP/1.1 200 OK\r\nContent-Length: 2, 2\r\n\r\nhi");
+    assert_eq!(Ringway::before(&origin, &[]).get("k").header("content-length"), Some("2"));
+}

@@ -205,3 +205,103 @@ fn an_http1_upstream_fails_an_http2_probe() {
     let origin = Origin::saying("HTTP/1.1 400 Bad Request\r\n\r\n");
     Ringway::start(&[&listed([&origin]), "protocol: http2"]).wait_healthy("raw", false);
 }
+
+#[test]
+fn resetting_streams_or_refusing_an_upgrade_ejects_no_upstream() {
+    run(async {
+        let reset = |_, mut respond: SendResponse<Bytes>| async move {
+            respond.send_reset(h2::Reason::INTERNAL_ERROR)
+        };
+        let (a, b) = (
+            FrameOrigin::start(Habits::default(), reset).await,
+            FrameOrigin::start(Habits::default(), reset).await,
+        );
+        let upstreams = format!("upstreams: [{}, {}]", a.address, b.address);
+        let proxy = Ringway::start(&[&upstreams, "protocol: http2", "eject: {after: 1}"]);
+        for headers in [&[][..], &["Connection: upgrade", "Upgrade: websocket"]].repeat(10) {
+            assert_eq!(proxy.request("GET /", headers, b"").status(), 502);
+        }
+        assert_eq!(proxy.metric("ring_changes_total", &[]), 0.0);
+    });
+}
+
+#[test]
+fn a_body_with_its_length_but_no_end_is_the_clients_fault() {
+    run(async {
+        let origin = FrameOrigin::start(Habits::default(), |mut request, respond| async move {
+            let _ = read_all(request.body_mut()).await;
+            drop(respond);
+        });
+        let proxy = origin.await.proxy(&["timeouts: {response: 100ms, idle: 500ms}"]);
+        let (response, mut upload) =
+            FrameClient::connect(&proxy).await.open(&[("content-length", "1")]).await;
+        upload.send_data("x".into(), false).unwrap();
+        assert_eq!(response.await.unwrap().status(), 408);
+    });
+}
+
+#[test]
+fn trailers_lose_what_http2_forbids_and_what_a_client_may_not_say() {
+    run(async {
+        let origin = FrameOrigin::start(Habits::default(), |mut request, mut respond| async move {
+            let names = format!("{:?}", read_all(request.body_mut()).await.unwrap().1);
+            respond
+                .send_response(Response::new(()), false)
+                .unwrap()
+                .send_data(names.into(), true)
+                .unwrap();
+        });
+        let request = "POST / HTTP/1.1\r\nHost: h\r\nTransfer-Encoding: chunked\r\n\r\n0\r\nKeep-Alive: x\r\nX-Forwarded-For: x\r\nSum: 1\r\n\r\n";
+        assert_eq!(origin.await.proxy(&[]).raw(request).text(), r#"{"sum": "1"}"#);
+    });
+}
+
+#[test]
+fn a_connection_on_which_a_request_timed_out_is_not_used_again() {
+    run(async {
+        let origin = FrameOrigin::start(Habits::default(), |request, respond| async {
+            let _held = (request, respond);
+            std::future::pending().await
+        })
+        .await;
+        let proxy = origin.proxy(&["timeouts: {response: 100ms}"]);
+        assert_eq!([proxy.get("k").status(), proxy.get("k").status()], [504; 2]);
+        assert_eq!(origin.connections(), 2);
+    });
+}
+
+#[test]
+fn a_cancelled_upload_that_was_waiting_for_window_blocks_no_later_request() {
+    run(async {
+        let origin = FrameOrigin::start(
+            Habits { max_streams: 1, ..Habits::default() },
+            |request, mut respond| async move {
+                let _held =
+                    (respond.send_response(Response::new(()), request.method() == "GET"), request);
+                std::future::pending().await
+            },
+        );
+        let proxy = origin.await.proxy(&[]);
+        let client = FrameClient::connect(&proxy).await;
+        let (response, mut upload) = client.open(&[]).await;
+        let _body = response.await.unwrap();
+        upload.send_data(vec![0; 1 << 20].into(), false).unwrap();
+        wait_for("the upload to back up", || proxy.metric("received_bytes_total", &[]) > 250_000.0);
+        upload.send_reset(h2::Reason::CANCEL);
+        proxy.wait_metric("upstream_in_flight", &[], 0.0);
+        assert_eq!(client.get(&[]).await.unwrap().status(), 200);
+    });
+}
+
+#[test]
+fn shutdown_waits_for_data_that_is_queued_behind_the_clients_window() {
+    run(async {
+        let origin = Origin::new("a", |_, conn| conn.respond(200, &[], noise(70_000)));
+        let proxy = Ringway::before(&origin, &[]);
+        let mut response = FrameClient::connect(&proxy).await.get(&[]).await.unwrap();
+        proxy.signal(rustix::process::Signal::TERM);
+        // The pace is the input here: a reader that pauses for longer than an idle client may.
+        tokio::time::sleep(std::time::Duration::from_secs(2)).await;
+        assert!(read_all(response.body_mut()).await.unwrap().0 == noise(70_000));
+    });
+}

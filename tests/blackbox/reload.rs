@@ -166,3 +166,11 @@ fn forty_reloads_under_load_fail_no_request() {
     load.finish();
     assert!(proxy.metric("ring_changes_total", &[("cause", "reload")]) >= 40.0);
 }
+
+#[test]
+fn replacing_upstreams_is_one_ring_change() {
+    let origins = ["a", "b", "c", "x", "y"].map(Origin::named);
+    let proxy = Ringway::start(&[&listed(&origins[..3])]);
+    proxy.reload(&[&listed(&origins[2..])]);
+    assert_eq!(proxy.logged("ring changed")[0]["upstreams"], "x joined, y joined, a left, b left");
+}

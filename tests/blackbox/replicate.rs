@@ -265,3 +265,47 @@ fn a_write_with_no_key_is_refused() {
         400
     );
 }
+
+#[test]
+fn a_slow_write_goes_to_the_ring_as_it_is_when_its_body_ends() {
+    let stores = ["a", "b", "c", "d"].map(Store::named);
+    let proxy = start(&stores[..2], &["replicate: on"]);
+    let mut conn = proxy.connect();
+    let interim =
+        conn.request("PUT /k", &["Content-Length: 1", "Expect: 100-continue"], b"").unwrap();
+    assert_eq!(interim.status(), 100);
+    proxy.reload(&["key: path", "replicate: on", &stores_listed(&stores[2..])]);
+    conn.send("x").unwrap();
+    assert_eq!(conn.response().unwrap().status(), 201);
+    assert_eq!(holders(&stores, "/k"), ["c", "d"]);
+}
+
+#[test]
+fn a_conditional_delete_is_judged_by_the_first_upstream_that_has_the_key() {
+    let names = ["a", "b", "c"];
+    let judge =
+        Store::with("b", |request| (request.header("if-match") == Some("old")).then_some(412));
+    let stores = [Store::named("a"), judge, Store::named("c")];
+    let (proxy, path) = (start(&stores, &["replicate: on", "relay: on"]), path_for(&names, &names));
+    stores[1..].iter().for_each(|store| store.set(&path, b"x"));
+    for (tag, status, left) in [("old", 412, 2), ("new", 200, 0)] {
+        assert_eq!(
+            proxy.request(&format!("DELETE {path}"), &[&format!("If-Match: {tag}")], b"").status(),
+            status
+        );
+        assert_eq!(holders(&stores, &path).len(), left);
+    }
+}
+
+#[test]
+fn an_owner_that_is_passed_over_is_reported() {
+    let mut stores = ["a", "b", "c"].map(Store::named);
+    stores[0].origin.stop();
+    let (proxy, path) =
+        (start(&stores, &["replicate: on", "health: off"]), path_for(&["a"], &["a", "b", "c"]));
+    assert_eq!(put(&proxy, &path, b"x").header("x-ringway-copies"), Some("2"));
+    assert_eq!(proxy.logged("a write passed over").len(), 1);
+    proxy.request(&format!("DELETE {path}"), &[], b"");
+    assert_eq!(proxy.metric("replica_writes_total", &[("result", "failure")]), 2.0);
+    assert_eq!(proxy.metric("replica_shortfalls_total", &[]), 1.0);
+}

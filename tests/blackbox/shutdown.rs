@@ -66,3 +66,14 @@ fn during_shutdown_delay_it_is_not_ready_but_still_serves() {
     let answer = proxy.get("k");
     assert_eq!((answer.text().as_str(), answer.header("connection")), ("a", Some("close")));
 }
+
+#[test]
+fn an_http_1_0_answer_that_shutdown_cuts_does_not_look_complete() {
+    let origin = Origin::new("a", |_, conn| conn.send(crate::streaming::CHUNKED));
+    let proxy = Ringway::before(&origin, &["shutdown_timeout: 0s"]);
+    let mut conn = proxy.connect();
+    conn.send("GET / HTTP/1.0\r\n\r\n").unwrap();
+    let head = conn.head().unwrap();
+    proxy.signal(Signal::TERM);
+    assert_eq!(conn.body(head).unwrap_err().kind(), std::io::ErrorKind::ConnectionReset);
+}

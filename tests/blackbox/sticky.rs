@@ -120,3 +120,16 @@ fn a_draining_upstream_keeps_its_pinned_clients_and_says_when_it_is_quiet() {
         proxy.logged("draining upstream is quiet").iter().any(|line| line["upstream"] == "b")
     });
 }
+
+#[test]
+fn one_failed_request_does_not_move_a_pin() {
+    let a = Origin::new("a", |head, conn| match head.header("x-key") {
+        Some("fail") => Err(std::io::ErrorKind::Other.into()),
+        _ => conn.respond(200, &[], "a"),
+    });
+    let b = Origin::named("b");
+    let proxy = signing_with("0123456789abcdef", &[&listed([&a, &b])]);
+    let cookie = cookie_from(&proxy.get(&key_for(&["a"], &["a", "b"])));
+    let answer = proxy.request("GET /", &["X-Key: fail", &cookie], b"");
+    assert_eq!((answer.text().as_str(), answer.header("set-cookie")), ("b", None));
+}
