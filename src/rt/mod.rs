@@ -1,12 +1,14 @@
 //! Small pieces over tokio that the other modules share. Nothing here knows HTTP.
 
 mod alarm;
+mod outbox;
 mod socket;
 mod stream;
 mod task;
 mod throttle;
 
 pub(crate) use self::alarm::Alarm;
+pub(crate) use self::outbox::batch_writes;
 pub(crate) use self::socket::{Hangup, Socket, is_shortage};
 pub(crate) use self::stream::Stream;
 pub(crate) use self::task::{Task, lock, run_blocking, runtime, spawn_thread};

@@ -1,21 +1,38 @@
-//! A TCP stream that makes as few system calls as it can.
+//! A TCP stream that makes as few system calls as it can, and makes them at a good time.
 
-use std::io::{self, IoSlice, Read, Write};
+use std::cell::{Cell, RefCell};
+use std::io::{self, IoSlice, Read};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::rc::Rc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use rustix::io::Errno;
+use rustix::net::SendFlags;
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-/// Up to here, copying into one `send` costs less than the kernel's handling of `writev`.
-const FLATTEN_BYTES: usize = 1024;
+use super::outbox;
+
+/// Up to here a write is worth copying so that it can be batched.
+const DEFERRED_BYTES: usize = 4096;
+/// How often the rest of a deferred write is tried, if its peer is not reading.
+const BACKLOG_RETRY: Duration = Duration::from_millis(50);
+/// How many times that is done once the socket's owner has gone.
+const ORPHAN_RETRIES: u32 = 200;
 
 /// A non-blocking socket that joins the reactor only once it has to wait. A connection that
 /// carries one request and closes usually never does, which saves two `epoll_ctl` calls.
-pub(crate) struct Socket(State);
+pub(crate) struct Socket(Rc<Shared>);
+
+pub(super) struct Shared {
+    stream: RefCell<State>,
+    turn: Cell<Turn>,
+    /// What the kernel would not take of a deferred write. It goes before anything else.
+    backlog: RefCell<Vec<u8>>,
+}
 
 enum State {
     Unread(std::net::TcpStream),
@@ -23,6 +40,16 @@ enum State {
     Registered(TcpStream),
     /// Registration failed, which closed the socket.
     Lost,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Turn {
+    /// The peer has spoken since the last write, so it is most likely reading too.
+    Ours,
+    /// A write is in the batch.
+    Deferred,
+    Written,
+    Backlogged,
 }
 
 /// What the peer has done with its side of a connection.
@@ -43,84 +70,166 @@ pub(crate) fn is_shortage(error: &io::Error) -> bool {
     Errno::from_io_error(error).is_some_and(|errno| shortages.contains(&errno))
 }
 
-impl Socket {
-    /// `stream` must be non-blocking.
-    pub fn accepted(stream: std::net::TcpStream) -> Self {
-        Self(State::Unread(stream))
-    }
-
-    pub fn connected(stream: TcpStream) -> Self {
-        Self(State::Registered(stream))
-    }
-
-    fn fd(&self) -> Option<BorrowedFd<'_>> {
-        match &self.0 {
-            State::Unread(stream) | State::Unregistered(stream) => Some(stream.as_fd()),
-            State::Registered(stream) => Some(stream.as_fd()),
-            State::Lost => None,
+impl State {
+    fn fd(&self) -> io::Result<BorrowedFd<'_>> {
+        match self {
+            Self::Unread(stream) | Self::Unregistered(stream) => Ok(stream.as_fd()),
+            Self::Registered(stream) => Ok(stream.as_fd()),
+            Self::Lost => Err(io::ErrorKind::NotConnected.into()),
         }
     }
 
     #[inline]
     fn registered(&mut self) -> io::Result<Pin<&mut TcpStream>> {
-        if !matches!(self.0, State::Registered(_)) {
+        if !matches!(self, Self::Registered(_)) {
             self.register()?;
         }
-        match &mut self.0 {
-            State::Registered(stream) => Ok(Pin::new(stream)),
+        match self {
+            Self::Registered(stream) => Ok(Pin::new(stream)),
             _ => Err(io::ErrorKind::NotConnected.into()),
         }
     }
 
+    #[inline(never)]
     fn register(&mut self) -> io::Result<()> {
-        if let State::Unread(stream) | State::Unregistered(stream) =
-            std::mem::replace(&mut self.0, State::Lost)
+        if let Self::Unread(stream) | Self::Unregistered(stream) =
+            std::mem::replace(self, Self::Lost)
         {
-            self.0 = State::Registered(TcpStream::from_std(stream)?);
+            *self = Self::Registered(TcpStream::from_std(stream)?);
         }
         Ok(())
     }
 
+    /// `None` if there is nothing to read yet.
     #[inline(never)]
     fn first_read(&mut self, buf: &mut ReadBuf<'_>) -> Option<io::Result<()>> {
-        let State::Unread(mut stream) = std::mem::replace(&mut self.0, State::Lost) else {
-            return None;
-        };
+        let Self::Unread(mut stream) = std::mem::replace(self, Self::Lost) else { return None };
         let read = stream.read(buf.initialize_unfilled());
-        self.0 = State::Unregistered(stream);
+        *self = Self::Unregistered(stream);
         match read {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => None,
             read => Some(read.map(|count| buf.advance(count))),
         }
     }
 
-    /// Tries `write` directly if the socket is not registered. `None` if it has to be.
-    #[inline]
-    fn write_directly(
+    fn poll_send(
         &mut self,
-        write: impl FnOnce(&mut std::net::TcpStream) -> io::Result<usize>,
-    ) -> Option<io::Result<usize>> {
-        let (State::Unread(stream) | State::Unregistered(stream)) = &mut self.0 else {
-            return None;
-        };
-        Some(write(stream))
-            .filter(|r| !matches!(r, Err(e) if e.kind() == io::ErrorKind::WouldBlock))
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        if let Self::Unread(stream) | Self::Unregistered(stream) = self {
+            match io::Write::write_vectored(stream, slices) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                written => return Poll::Ready(written),
+            }
+        }
+        match slices {
+            [only] => self.registered()?.poll_write(cx, only),
+            _ => self.registered()?.poll_write_vectored(cx, slices),
+        }
+    }
+}
+
+impl Shared {
+    /// How much of `bytes` is dealt with. After an error that is all of it, and the next read
+    /// reports the broken connection.
+    fn try_send(&self, bytes: &[u8], flags: SendFlags) -> usize {
+        match self.stream.borrow().fd().map(|fd| rustix::net::send(fd, bytes, flags)) {
+            Ok(Ok(count)) => count,
+            Ok(Err(Errno::AGAIN | Errno::INTR | Errno::NOBUFS | Errno::NOMEM)) => 0,
+            _ => bytes.len(),
+        }
+    }
+
+    pub(super) fn send_deferred(self: Rc<Self>, bytes: &[u8]) {
+        let sent = self.try_send(bytes, send_flags(Rc::strong_count(&self) == 1));
+        self.turn.set(if sent == bytes.len() { Turn::Written } else { Turn::Backlogged });
+        if sent < bytes.len() {
+            self.backlog.replace(bytes[sent..].to_vec());
+            tokio::task::spawn_local(self.clear_backlog());
+        }
+    }
+
+    /// The owner clears it sooner, if it writes again.
+    async fn clear_backlog(self: Rc<Self>) {
+        let mut retries = ORPHAN_RETRIES;
+        while self.turn.get() == Turn::Backlogged && retries > 0 {
+            tokio::time::sleep(BACKLOG_RETRY).await;
+            let sent = self.try_send(&self.backlog.borrow(), send_flags(false));
+            self.consume_backlog(sent);
+            retries -= u32::from(Rc::strong_count(&self) == 1);
+        }
+    }
+
+    fn consume_backlog(&self, count: usize) {
+        let mut backlog = self.backlog.borrow_mut();
+        backlog.drain(..count);
+        if backlog.is_empty() && self.turn.get() == Turn::Backlogged {
+            *backlog = Vec::new();
+            self.turn.set(Turn::Written);
+        }
+    }
+
+    /// Ready once the kernel has all that was deferred.
+    #[inline(never)]
+    fn poll_caught_up(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if self.turn.get() == Turn::Deferred {
+            outbox::send_now();
+        }
+        while self.turn.get() == Turn::Backlogged {
+            let sent = ready!(
+                self.stream.borrow_mut().poll_send(cx, &[IoSlice::new(&self.backlog.borrow())])
+            )?;
+            self.consume_backlog(sent);
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+/// If the socket closes next, its FIN can travel in the same packet.
+#[cfg(target_os = "linux")]
+fn send_flags(closes_next: bool) -> SendFlags {
+    if closes_next { SendFlags::NOSIGNAL | SendFlags::MORE } else { SendFlags::NOSIGNAL }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn send_flags(_: bool) -> SendFlags {
+    SendFlags::empty()
+}
+
+impl Socket {
+    /// `stream` must be non-blocking.
+    pub fn accepted(stream: std::net::TcpStream) -> Self {
+        Self::new(State::Unread(stream))
+    }
+
+    pub fn connected(stream: TcpStream) -> Self {
+        Self::new(State::Registered(stream))
+    }
+
+    fn new(state: State) -> Self {
+        Self(Rc::new(Shared {
+            stream: RefCell::new(state),
+            turn: Cell::new(Turn::Ours),
+            backlog: RefCell::default(),
+        }))
     }
 
     pub fn poll_readable(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.registered()?.poll_read_ready(cx)
+        self.0.stream.borrow_mut().registered()?.poll_read_ready(cx)
     }
 
     /// Looks for a FIN or a reset without taking any data.
     pub fn hangup(&mut self, cx: &mut Context<'_>) -> Hangup {
-        let Ok(stream) = self.registered() else { return Hangup::Reset };
-        match stream.poll_peek(cx, &mut ReadBuf::new(&mut [0])) {
-            Poll::Pending => Hangup::None,
-            Poll::Ready(Err(_)) => Hangup::Reset,
-            Poll::Ready(Ok(unread)) => match self.hangup_now() {
+        let peek = |stream: Pin<&mut TcpStream>| stream.poll_peek(cx, &mut ReadBuf::new(&mut [0]));
+        let peeked = self.0.stream.borrow_mut().registered().map(peek);
+        match peeked {
+            Ok(Poll::Pending) => Hangup::None,
+            Ok(Poll::Ready(Ok(unread))) => match self.hangup_now() {
                 Hangup::Unwatched if unread == 0 => Hangup::Fin,
                 hangup => hangup,
             },
+            _ => Hangup::Reset,
         }
     }
 
@@ -132,7 +241,8 @@ impl Socket {
         #[cfg(not(target_os = "linux"))]
         const FIN: PollFlags = PollFlags::HUP;
 
-        let Some(fd) = self.fd() else { return Hangup::Reset };
+        let stream = self.0.stream.borrow();
+        let Ok(fd) = stream.fd() else { return Hangup::Reset };
         let mut fds = [PollFd::new(&fd, FIN)];
         let _ = poll(&mut fds, Some(&Timespec::default()));
         match fds[0].revents() {
@@ -144,8 +254,11 @@ impl Socket {
 
     /// Makes closing send a reset, the only way to say that unframed data is incomplete.
     pub fn reset_on_close(&self) {
-        if let Some(fd) = self.fd() {
-            let _ = SockRef::from(&fd).set_linger(Some(std::time::Duration::ZERO));
+        if self.0.turn.get() == Turn::Deferred {
+            outbox::send_now();
+        }
+        if let Ok(fd) = self.0.stream.borrow().fd() {
+            let _ = SockRef::from(&fd).set_linger(Some(Duration::ZERO));
         }
     }
 }
@@ -153,63 +266,64 @@ impl Socket {
 impl AsyncRead for Socket {
     #[inline]
     fn poll_read(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        if matches!(self.0, State::Unread(_))
-            && let Some(read) = self.first_read(buf)
+        let mut stream = self.0.stream.borrow_mut();
+        if matches!(*stream, State::Unread(_))
+            && let Some(read) = stream.first_read(buf)
         {
             return Poll::Ready(read);
         }
-        self.registered()?.poll_read(cx, buf)
+        ready!(stream.registered()?.poll_read(cx, buf))?;
+        if self.0.turn.get() == Turn::Written {
+            self.0.turn.set(Turn::Ours);
+        }
+        Poll::Ready(Ok(()))
     }
 }
 
 impl AsyncWrite for Socket {
     fn poll_write(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         data: &[u8],
     ) -> Poll<io::Result<usize>> {
-        match self.write_directly(|stream| stream.write(data)) {
-            Some(written) => Poll::Ready(written),
-            None => self.registered()?.poll_write(cx, data),
-        }
+        self.poll_write_vectored(cx, &[IoSlice::new(data)])
     }
 
     fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        if let [only] = slices {
-            return self.poll_write(cx, only);
-        }
-        if slices.iter().map(|slice| slice.len()).sum::<usize>() <= FLATTEN_BYTES {
-            let (mut flat, mut end) = ([0; FLATTEN_BYTES], 0);
-            for slice in slices {
-                flat[end..end + slice.len()].copy_from_slice(slice);
-                end += slice.len();
+        let length = slices.iter().map(|slice| slice.len()).sum();
+        match self.0.turn.get() {
+            Turn::Ours if length <= DEFERRED_BYTES && outbox::defer(&self.0, slices) => {
+                self.0.turn.set(Turn::Deferred);
+                return Poll::Ready(Ok(length));
             }
-            return self.poll_write(cx, &flat[..end]);
+            Turn::Ours | Turn::Written => self.0.turn.set(Turn::Written),
+            Turn::Deferred | Turn::Backlogged => ready!(self.0.poll_caught_up(cx))?,
         }
-        match self.write_directly(|stream| stream.write_vectored(slices)) {
-            Some(written) => Poll::Ready(written),
-            None => self.registered()?.poll_write_vectored(cx, slices),
-        }
+        self.0.stream.borrow_mut().poll_send(cx, slices)
     }
 
     fn is_write_vectored(&self) -> bool {
         true
     }
 
+    /// A deferred write counts as flushed: it will be sent whatever its owner does next.
+    #[inline]
     fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
         Poll::Ready(Ok(()))
     }
 
-    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let shut = |fd| SockRef::from(&fd).shutdown(std::net::Shutdown::Write);
-        Poll::Ready(self.fd().map_or(Ok(()), shut))
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(self.0.poll_caught_up(cx))?;
+        Poll::Ready(
+            SockRef::from(&self.0.stream.borrow().fd()?).shutdown(std::net::Shutdown::Write),
+        )
     }
 }

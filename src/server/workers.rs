@@ -73,11 +73,14 @@ async fn work(id: WorkerId, live: Arc<Live>, intake: Intake) {
         turned_away: 0.into(),
     });
     let (ticking, sweeping) = (site.clone(), site.clone());
+    let _batcher = Task::spawn(rt::batch_writes());
     let _ticker = Task::spawn(async move { ticking.roster.run().await });
     let _sweeper = Task::spawn(async move { sweep(&sweeping.worker).await });
     // A task of its own, as the runtime polls for I/O again before it resumes this future.
     Task::spawn(take_in(site.clone(), intake)).finished().await;
     drain(&site).await;
+    // A turn for the last batch of writes.
+    tokio::task::yield_now().await;
 }
 
 async fn sweep(worker: &Worker) {
