@@ -33,6 +33,10 @@ const QUEUE: usize = 4096;
 /// How long a start waits for host names. Later answers still count.
 const START_DNS_WAIT: Duration = Duration::from_secs(3);
 
+/// Between two builds of the rings, unless a build takes longer.
+const MIN_REST: Duration = Duration::from_millis(25);
+const MAX_REST: Duration = Duration::from_millis(800);
+
 type Reply = oneshot::Sender<Result<(), ConfigError>>;
 
 enum Event {
@@ -78,6 +82,7 @@ pub(crate) struct Controller {
     /// The snapshot is behind, even if no pool is.
     outdated: bool,
     dns_changed: bool,
+    reloaded: bool,
     /// Notified by workers when an upstream is due for ejection.
     distress: Arc<Notify>,
 }
@@ -103,6 +108,7 @@ impl Controller {
             waiting: Vec::new(),
             outdated: true,
             dns_changed: false,
+            reloaded: false,
             distress: Arc::default(),
         };
         controller.apply_config(START_DNS_WAIT).await;
@@ -117,8 +123,12 @@ impl Controller {
     pub async fn run(mut self) {
         let watch = || Task::spawn(watch::run(self.files.subscribe(), self.handle()));
         let _watcher = self.config.path.is_some().then(watch);
-        let mut next_build = Instant::now();
+        let (mut next_build, mut rest) = (Instant::now(), MIN_REST);
         loop {
+            // An operator's change is no part of a burst.
+            if std::mem::take(&mut self.reloaded) {
+                (next_build, rest) = (Instant::now(), Duration::ZERO);
+            }
             let pending =
                 self.outdated || self.dns_changed || self.pools.iter().any(Membership::is_outdated);
             let review_at = self.pools.iter().filter_map(|pool| pool.review_at).min();
@@ -127,8 +137,9 @@ impl Controller {
                 () = sleep_until(next_build), if pending => {
                     let began = Instant::now();
                     self.publish().await;
-                    // Rest as long as the build took, so that a burst of changes shares a few builds.
-                    next_build = Instant::now() + began.elapsed().max(Duration::from_millis(20));
+                    // A burst of changes shares a few builds: the rest doubles while it lasts.
+                    rest = if began < next_build + rest { (rest * 2).clamp(MIN_REST, MAX_REST) } else { MIN_REST };
+                    next_build = Instant::now() + began.elapsed().max(rest);
                 }
                 () = sleep_until(review_at.unwrap_or(next_build)), if review_at.is_some() => self.review(),
                 () = self.tools.discovery.changed.notified() => self.dns_changed = true,

@@ -77,7 +77,7 @@ impl Controller {
         }
         self.publish().await;
         // Another turn answers whoever asked.
-        self.outdated = true;
+        (self.outdated, self.reloaded) = (true, true);
         let mut status = lock(&self.live.reloads);
         status.successes += 1;
         status.error = None;

@@ -11,9 +11,9 @@ use hyper::body::{Body, Frame, SizeHint};
 use super::hops::{self, Hops};
 use super::peer::{Admission, Ending};
 use super::record::Kind;
-use super::{Record, Refusal, Tunnel, grpc};
+use super::{Record, Refusal, Transfer, Tunnel, grpc};
 use crate::pool::Phase;
-use crate::upstream::{Cause, Delivery, Failure, Payload, Reply, Upload};
+use crate::upstream::{Cause, Conduit, Delivery, Failure, Payload, Reply, Upload};
 
 /// The body of an answer. The request is over when this is dropped.
 pub(crate) struct Answer {
@@ -47,6 +47,8 @@ enum Content {
     Upstream(Reply),
     /// From HTTP/2 with trailers, to an HTTP/1 client: chunked even if its length is known.
     Unsized(Reply),
+    /// hyper sends these first bytes, and the connection takes the rest from the conduit.
+    Diverted(Bytes, Option<Box<Conduit>>),
     /// The upstream failed, and the client is told at the next poll.
     Broken(Failure),
 }
@@ -94,11 +96,11 @@ fn refuse(refusal: Refusal, record: &mut Record) -> Response<Content> {
 }
 
 fn end_to_end(
-    mut response: Response<Reply>,
+    response: Response<Reply>,
     record: &mut Record,
 ) -> Result<Response<Content>, Refusal> {
-    let (status, version) = (response.status(), response.version());
-    let headers = response.headers_mut();
+    let (mut head, mut reply) = response.into_parts();
+    let (status, version, headers) = (head.status, head.version, &mut head.headers);
     let hops = Hops::find(headers);
     let switched_to =
         (status == StatusCode::SWITCHING_PROTOCOLS).then(|| headers.get(UPGRADE).cloned());
@@ -110,6 +112,8 @@ fn end_to_end(
         record.trail.answer_failed(&failure);
         return Err(failure.into());
     }
+    let keeps_alive = || version == Version::HTTP_11 && !hops.asks_to_close(headers);
+    let diverted = if record.may_splice { reply.divert(keeps_alive) } else { None };
     hops.remove(headers);
     record.status = status;
     if let Some(protocol) = switched_to {
@@ -119,14 +123,16 @@ fn end_to_end(
     if record.kind == Kind::Grpc && !headers.get(CONTENT_TYPE).is_some_and(grpc::is_content_type) {
         record.kind = Kind::Plain;
     }
-    if version == Version::HTTP_2
-        && record.version == Version::HTTP_11
-        && !response.body().is_end_stream()
-        && announce_trailers(response.headers_mut(), record.kind)
-    {
-        return Ok(response.map(Content::Unsized));
-    }
-    Ok(response.map(Content::Upstream))
+    let may_lose_trailers =
+        version == Version::HTTP_2 && record.version == Version::HTTP_11 && !reply.is_end_stream();
+    let content = match diverted {
+        Some((first, conduit)) => Content::Diverted(first, Some(conduit)),
+        None if may_lose_trailers && announce_trailers(headers, record.kind) => {
+            Content::Unsized(reply)
+        }
+        None => Content::Upstream(reply),
+    };
+    Ok(Response::from_parts(head, content))
 }
 
 /// True if trailers are expected.
@@ -207,6 +213,15 @@ impl Body for Answer {
         let this = self.get_mut();
         let polled = match &mut this.content {
             Content::Own(text) => (!text.is_empty()).then(|| Ok(Frame::data(std::mem::take(text)))),
+            Content::Diverted(first, _) if !first.is_empty() => {
+                Some(Ok(Frame::data(std::mem::take(first))))
+            }
+            Content::Diverted(_, conduit) => {
+                if let Some((conduit, record)) = conduit.take().zip(this.record.take()) {
+                    record.peer.clone().transfer.set(Some(Box::new(Transfer { conduit, record })));
+                }
+                return Poll::Pending;
+            }
             Content::Broken(failure) => return Poll::Ready(Some(Err(failure.clone()))),
             Content::Upstream(reply) | Content::Unsized(reply) => {
                 ready!(Pin::new(reply).poll_frame(cx))
@@ -242,7 +257,7 @@ impl Body for Answer {
         match &self.content {
             Content::Own(text) => text.is_empty(),
             Content::Upstream(reply) | Content::Unsized(reply) => reply.is_end_stream(),
-            Content::Broken(_) => false,
+            Content::Diverted(..) | Content::Broken(_) => false,
         }
     }
 
@@ -250,7 +265,7 @@ impl Body for Answer {
         match &self.content {
             Content::Own(text) => SizeHint::with_exact(text.len() as u64),
             Content::Upstream(reply) => reply.size_hint(),
-            Content::Unsized(_) | Content::Broken(_) => SizeHint::default(),
+            Content::Unsized(_) | Content::Diverted(..) | Content::Broken(_) => SizeHint::default(),
         }
     }
 }

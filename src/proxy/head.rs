@@ -26,6 +26,9 @@ pub(super) struct Found {
 }
 
 impl Found {
+    pub fn asks_to_close(self, head: &Parts) -> bool {
+        self.hops.asks_to_close(&head.headers)
+    }
     pub fn in_head(head: &Parts) -> Self {
         let mut found = Self::default();
         for (name, value) in &head.headers {

@@ -40,6 +40,10 @@ impl Hops {
         }
     }
 
+    pub fn asks_to_close(self, headers: &HeaderMap) -> bool {
+        self.connection && has_token(headers, CONNECTION, "close")
+    }
+
     /// Leaves at most one `Content-Length` (RFC 9110 §8.6). False if there is no one number.
     #[inline]
     pub fn settle_length(self, headers: &mut HeaderMap) -> bool {

@@ -4,6 +4,7 @@ mod answer;
 mod attempts;
 mod forwarded;
 mod grpc;
+mod handover;
 mod head;
 mod hops;
 mod key;
@@ -15,7 +16,6 @@ mod refusal;
 mod relay;
 mod replicate;
 mod sticky;
-mod tunnel;
 mod worker;
 
 use std::convert::Infallible;
@@ -23,18 +23,18 @@ use std::rc::Rc;
 
 use http::header::HOST;
 use http::request::Parts;
-use http::{HeaderName, Request, Response};
+use http::{HeaderName, Request, Response, Version};
 use hyper::body::{Body, Incoming};
 
 pub(crate) use self::answer::Answer;
 use self::attempts::{Attempts, Served};
 use self::forwarded::Trust;
+pub(crate) use self::handover::{Transfer, TransferEnd, Tunnel};
 use self::head::Found;
 pub(crate) use self::peer::{Admission, Ending, Peer, Scheme};
 use self::record::{Kind, Record};
 use self::refusal::Refusal;
 use self::sticky::Sticky;
-pub(crate) use self::tunnel::Tunnel;
 pub(crate) use self::worker::Worker;
 use crate::access::Entry;
 use crate::config::Protocol;
@@ -86,6 +86,11 @@ async fn forward(
         return Err(Refusal::TooManyConnections);
     }
     head::normalise(head, found)?;
+    // After a splice the connection starts afresh, so the request must leave nothing to remember.
+    record.may_splice = peer.scheme == Scheme::Http
+        && head.version == Version::HTTP_11
+        && matches!(payload, Payload::Empty)
+        && !found.asks_to_close(head);
     let target =
         || (head.headers.get(HOST).map_or(&[][..], |host| host.as_bytes()), head.uri.path());
     let pool = &snapshot.pools[snapshot.routes.find(target).ok_or(Refusal::NoRoute)?];

@@ -8,7 +8,7 @@ use std::time::Duration;
 use http::HeaderValue;
 
 use super::forwarded::ip_header;
-use super::{Tunnel, Worker};
+use super::{Transfer, Tunnel, Worker};
 use crate::upstream::{Payload, UploadWatch};
 
 pub(crate) struct Peer {
@@ -28,6 +28,8 @@ pub(crate) struct Peer {
     pub when_idle: Cell<Option<std::task::Waker>>,
     /// Left here with a 101. It refers back to this peer, so it must be taken.
     pub tunnel: Cell<Option<Box<Tunnel>>>,
+    /// The same for the rest of a large body.
+    pub transfer: Cell<Option<Box<Transfer>>>,
     body: RefCell<Option<UploadWatch>>,
 }
 
@@ -71,6 +73,7 @@ impl Peer {
             when_idle: Cell::new(None),
             scheme,
             tunnel: Cell::new(None),
+            transfer: Cell::new(None),
             worker,
             ip: ip.to_canonical(),
             ip_text: OnceCell::new(),

@@ -54,6 +54,7 @@ impl Trail {
 pub(super) struct Record {
     pub peer: Rc<Peer>,
     pub kind: Kind,
+    pub may_splice: bool,
     pub version: Version,
     pub started: Instant,
     pub status: StatusCode,
@@ -72,6 +73,7 @@ impl Record {
         Self {
             peer: peer.clone(),
             kind: Kind::Plain,
+            may_splice: false,
             version: head.version,
             started: Instant::now(),
             status: CLIENT_LEFT,

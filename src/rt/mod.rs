@@ -2,6 +2,7 @@
 
 mod alarm;
 mod outbox;
+mod pipe;
 mod socket;
 mod stream;
 mod task;
@@ -9,6 +10,7 @@ mod throttle;
 
 pub(crate) use self::alarm::Alarm;
 pub(crate) use self::outbox::batch_writes;
+pub(crate) use self::pipe::Pipe;
 pub(crate) use self::socket::{Hangup, Socket, is_shortage};
 pub(crate) use self::stream::Stream;
 pub(crate) use self::task::{Task, lock, run_blocking, runtime, spawn_thread};

@@ -11,7 +11,7 @@ use std::time::Duration;
 use rustix::io::Errno;
 use rustix::net::SendFlags;
 use socket2::SockRef;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
 use super::outbox;
@@ -217,6 +217,44 @@ impl Socket {
 
     pub fn poll_readable(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.0.stream.borrow_mut().registered()?.poll_read_ready(cx)
+    }
+
+    /// Calls `read` when the socket is readable, until it does not say `WouldBlock`.
+    pub(super) fn poll_read_with(
+        &mut self,
+        cx: &mut Context<'_>,
+        mut read: impl FnMut(BorrowedFd<'_>) -> io::Result<usize>,
+    ) -> Poll<io::Result<usize>> {
+        self.0.turn.update(|turn| if turn == Turn::Written { Turn::Ours } else { turn });
+        self.poll_with(Interest::READABLE, |stream| stream.poll_read_ready(cx), &mut read)
+    }
+
+    /// The same for writing, after anything that was deferred.
+    pub(super) fn poll_write_with(
+        &mut self,
+        cx: &mut Context<'_>,
+        mut write: impl FnMut(BorrowedFd<'_>) -> io::Result<usize>,
+    ) -> Poll<io::Result<usize>> {
+        ready!(self.0.poll_caught_up(cx))?;
+        self.0.turn.set(Turn::Written);
+        self.poll_with(Interest::WRITABLE, |stream| stream.poll_write_ready(cx), &mut write)
+    }
+
+    fn poll_with(
+        &mut self,
+        interest: Interest,
+        mut poll_ready: impl FnMut(&TcpStream) -> Poll<io::Result<()>>,
+        call: &mut dyn FnMut(BorrowedFd<'_>) -> io::Result<usize>,
+    ) -> Poll<io::Result<usize>> {
+        let mut state = self.0.stream.borrow_mut();
+        let stream = state.registered()?;
+        loop {
+            ready!(poll_ready(&stream))?;
+            match stream.try_io(interest, || call(stream.as_fd())) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                done => return Poll::Ready(done),
+            }
+        }
     }
 
     /// Looks for a FIN or a reset without taking any data.

@@ -125,6 +125,19 @@ impl Client {
         }
     }
 
+    #[inline]
+    pub fn note_write(&self, written: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+        self.write_blocked.set(written.is_pending());
+        if let Poll::Ready(Ok(count)) = written {
+            self.written.update(|total| total + count as u64);
+            self.peer.worker.counts().bytes_sent.add(count as u64);
+            if self.fin.get() == Fin::Seen {
+                self.fin.set(Fin::WrittenSince);
+            }
+        }
+        written
+    }
+
     /// Before the first write of an answer that will take more than one.
     #[inline]
     fn seek_fin(&self) {
@@ -186,15 +199,7 @@ impl AsyncWrite for Client {
     ) -> Poll<io::Result<usize>> {
         self.seek_fin();
         let written = Pin::new(&mut *self.stream.borrow_mut()).poll_write_vectored(cx, slices);
-        self.write_blocked.set(written.is_pending());
-        if let Poll::Ready(Ok(count)) = written {
-            self.written.update(|total| total + count as u64);
-            self.peer.worker.counts().bytes_sent.add(count as u64);
-            if self.fin.get() == Fin::Seen {
-                self.fin.set(Fin::WrittenSince);
-            }
-        }
-        written
+        self.note_write(written)
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -219,6 +224,7 @@ impl AsyncWrite for Client {
 impl Drop for ClientState {
     fn drop(&mut self) {
         self.peer.tunnel.take();
+        self.peer.transfer.take();
         if self.peer.ending.get() == Ending::Reset {
             self.stream.get_mut().socket().reset_on_close();
         }

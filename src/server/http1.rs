@@ -14,6 +14,7 @@ use hyper_util::rt::TokioIo;
 
 use super::client::Client;
 use super::close::Outcome;
+use super::transfer;
 use super::watchdog::Watchdog;
 use crate::config::HeaderCase;
 use crate::proxy;
@@ -39,6 +40,11 @@ pub(super) async fn serve(client: &Client, watchdog: &mut Watchdog) -> Outcome {
             return outcome;
         }
         parking = Parking::AfterATick;
+        if let Some(rest) = client.peer.transfer.take()
+            && let Some(outcome) = Box::pin(transfer::send(client, watchdog, rest)).await
+        {
+            return outcome;
+        }
         let woken = poll_fn(|cx| {
             if client.has_unread()
                 || client.with_socket(|socket| socket.poll_readable(cx)).is_ready()
@@ -57,7 +63,7 @@ pub(super) async fn serve(client: &Client, watchdog: &mut Watchdog) -> Outcome {
     }
 }
 
-/// Serves requests until the connection ends, or can be parked, which gives `None`.
+/// Serves requests until the connection ends, or hyper is not needed for now, which gives `None`.
 async fn run(client: &Client, watchdog: &mut Watchdog, parking: Parking) -> Option<Outcome> {
     let service = service_fn(|request| {
         client.head.set(None);
@@ -72,7 +78,11 @@ async fn run(client: &Client, watchdog: &mut Watchdog, parking: Parking) -> Opti
             return Poll::Ready(Some(Outcome::Expired(expiry)));
         }
         let due = parking == Parking::AtOnce || watchdog.is_resting();
-        if due && is_between_requests(client) { Poll::Ready(None) } else { Poll::Pending }
+        if (due && is_between_requests(client)) || has_handed_over(client) {
+            Poll::Ready(None)
+        } else {
+            Poll::Pending
+        }
     })
     .await;
     let mut leftover = connection.into_parts().read_buf;
@@ -110,4 +120,12 @@ fn is_between_requests(client: &Client) -> bool {
         && !client.write_blocked.get()
         && client.head.get().is_none()
         && client.peer.body_is_read()
+}
+
+/// True if the rest of the answer is in a transfer, and hyper has written its own part.
+fn has_handed_over(client: &Client) -> bool {
+    let transfer = client.peer.transfer.take();
+    let is_waiting = transfer.is_some();
+    client.peer.transfer.set(transfer);
+    is_waiting && !client.write_blocked.get()
 }

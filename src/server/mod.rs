@@ -10,6 +10,7 @@ mod http2;
 mod listen;
 mod queued;
 mod roster;
+mod transfer;
 mod tunnel;
 mod watchdog;
 mod workers;

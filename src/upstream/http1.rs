@@ -38,6 +38,7 @@ pub(super) struct Http1 {
     waker: Waker,
     alarm: Alarm,
     reused: bool,
+    pub header_case: HeaderCase,
 }
 
 /// A connection that has answered 101, and what it sent after that.
@@ -62,6 +63,7 @@ impl Http1 {
             .await
             .map_err(|error| Failure::new(Cause::Closed, Delivery::Unsent).because(&error))?;
         let gate = Arc::new(Gate::default());
+        gate.mark();
         Ok(Box::new(Self {
             sender,
             connection: Some(connection),
@@ -71,6 +73,7 @@ impl Http1 {
             gate,
             alarm: Alarm::default(),
             reused: false,
+            header_case,
         }))
     }
 
@@ -154,9 +157,15 @@ impl Http1 {
         Some(Task::spawn(async move { drop(connection.await) }))
     }
 
-    pub fn into_switched(self, idle: Option<std::time::Duration>) -> Option<Box<Switched>> {
+    /// The stream, and what hyper has read from it but not passed on.
+    pub fn into_stream(self) -> Option<(Stream, Bytes)> {
         let leftover = self.connection.map_or(self.leftover, |open| open.into_parts().read_buf);
-        Some(Box::new(Switched { stream: self.wire.into_stream()?, leftover, idle }))
+        Some((self.wire.into_stream()?, leftover))
+    }
+
+    /// True if it is open and without TLS, and the request has been sent whole.
+    pub fn can_splice(&self) -> bool {
+        self.connection.is_some() && self.wire.is_plain() && self.wire.writing() == Writing::Flushed
     }
 
     /// Sees a close that the reactor has not reported yet.

@@ -11,13 +11,13 @@ use rustc_hash::FxHashMap;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout_at};
 
-use super::http1::Http1;
+use super::http1::{Http1, Switched};
 use super::http2::{self, Http2, Slot};
 use super::payload::Patience;
 use super::reply::Lease;
 use super::{Cause, Delivery, Endpoint, Failure, Payload, Reply};
 use crate::config::{Protocol, Timeouts};
-use crate::rt::{Alarm, Stream};
+use crate::rt::{Alarm, Pipe, Stream};
 
 /// How many sweeps an unused connection survives.
 const IDLE_SWEEPS: u32 = 30;
@@ -117,7 +117,9 @@ impl Links {
             .await
             .map_err(|failure| failure.excused_if(is_guess))?;
         let lease = if response.status() == StatusCode::SWITCHING_PROTOCOLS {
-            connection.into_switched(timeouts.tunnel).map_or(Lease::Ended, Lease::Switched)
+            let switched =
+                |(stream, leftover)| Box::new(Switched { stream, leftover, idle: timeouts.tunnel });
+            connection.into_stream().map(switched).map_or(Lease::Ended, Lease::Switched)
         } else if payload.unfinished().is_some() || connection.is_writing() {
             Lease::detached(connection.detach())
         } else {
@@ -205,6 +207,7 @@ impl Links {
 
     /// Closes connections that are dead, long unused, or to an endpoint that is gone.
     pub fn sweep(&self) {
+        Pipe::close_spares();
         self.links.borrow_mut().retain(|_, link| {
             let (mut idle, mut shared) = (link.idle.borrow_mut(), link.shared.borrow_mut());
             idle.retain_mut(|idle| {

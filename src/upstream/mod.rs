@@ -1,6 +1,7 @@
 //! Connecting to upstreams, keeping connections for reuse, and one exchange over one of them.
 //! Nothing here knows keys, rings or health.
 
+mod conduit;
 mod endpoint;
 mod failure;
 mod gate;
@@ -15,6 +16,7 @@ mod spool;
 mod upload;
 mod wire;
 
+pub(crate) use self::conduit::Conduit;
 pub(crate) use self::endpoint::Endpoint;
 pub(crate) use self::failure::{Cause, Delivery, Failure};
 pub(crate) use self::http1::Switched;

@@ -13,10 +13,12 @@ use tokio::time::{Instant, timeout};
 use super::http1::{Http1, Switched};
 use super::http2::Slot;
 use super::links::Link;
-use super::{Cause, Delivery, Failure, Payload, Upload};
-use crate::rt::{Alarm, Task};
+use super::{Cause, Conduit, Delivery, Failure, Payload, Upload};
+use crate::rt::{Alarm, Pipe, Task};
 
 const SKIM_BYTES: usize = 64 << 10;
+/// Below this, setting up a splice costs more than the two copies that it saves.
+const SPLICE_BYTES: u64 = 64 << 10;
 
 type Polled = Poll<Option<Result<Frame<Bytes>, Failure>>>;
 
@@ -108,6 +110,44 @@ impl Reply {
         {
             read += frame.data_ref().map_or(0, Bytes::len);
         }
+    }
+
+    /// For a large body that has not been read yet: its first bytes, and a conduit for the rest.
+    #[inline]
+    pub fn divert(&mut self, keeps_alive: impl FnOnce() -> bool) -> Option<(Bytes, Box<Conduit>)> {
+        let length =
+            self.source.body.size_hint().exact().filter(|&length| length >= SPLICE_BYTES)?;
+        let can_splice =
+            matches!(&self.lease, Lease::Inline(connection, _) if connection.can_splice());
+        let pipe = can_splice.then(Pipe::take)??;
+        self.divert_into(pipe, length, keeps_alive())
+    }
+
+    #[inline(never)]
+    fn divert_into(
+        &mut self,
+        pipe: Pipe,
+        length: u64,
+        keeps_alive: bool,
+    ) -> Option<(Bytes, Box<Conduit>)> {
+        let Lease::Inline(connection, link) = std::mem::replace(&mut self.lease, Lease::Ended)
+        else {
+            return None;
+        };
+        // hyper passes on one piece at a time, so this and its buffer are all that it has read.
+        let piece = match Pin::new(&mut self.source.body)
+            .poll_frame(&mut Context::from_waker(Waker::noop()))
+        {
+            Poll::Ready(Some(Ok(frame))) => frame.into_data().unwrap_or_default(),
+            _ => Bytes::new(),
+        };
+        let header_case = connection.header_case;
+        let (stream, leftover) = connection.into_stream()?;
+        let mut first = if leftover.is_empty() { piece } else { [piece, leftover].concat().into() };
+        let home = (keeps_alive && first.len() as u64 <= length).then_some((link, header_case));
+        first.truncate(length.try_into().unwrap_or(usize::MAX));
+        let left = length - first.len() as u64;
+        Some((first, Box::new(Conduit::new(pipe, stream, left, self.source.idle, home))))
     }
 
     /// The connection, if the answer was 101.

@@ -36,6 +36,10 @@ impl Wire {
         Rc::into_inner(self.0).map(|inner| inner.stream.into_inner())
     }
 
+    pub fn is_plain(&self) -> bool {
+        matches!(*self.0.stream.borrow(), Stream::Plain(_))
+    }
+
     pub fn hangup_now(&self) -> Hangup {
         self.0.stream.borrow_mut().socket().hangup_now()
     }

@@ -75,3 +75,91 @@ fn an_upstream_that_does_not_read_holds_the_client_back() {
     assert!(is_pushed_back(&conn));
     done.open();
 }
+
+/// `/LENGTH/SENT/HEADER` announces one length, sends another, and names its connection's port.
+fn large_answers() -> Origin {
+    Origin::new("a", |head, conn| {
+        let parts: Vec<&str> = head.target().split('/').collect();
+        let [length, sent] = [parts[1], parts[2]].map(|number| number.parse::<usize>().unwrap());
+        let port = conn.stream().peer_addr()?.port();
+        let head = format!(
+            "HTTP/1.1 200 OK\r\nContent-Length: {length}\r\nX-Port: {port}\r\n{}\r\n\r\n",
+            parts[3]
+        );
+        let mut body = noise(length);
+        body.resize(sent, b'!');
+        conn.send([head.as_bytes(), &body].concat())?;
+        if parts[3] == "X:die" { Err(ErrorKind::Other.into()) } else { Ok(()) }
+    })
+}
+
+#[test]
+fn large_downloads_arrive_whole_and_in_order_on_connections_that_are_reused() {
+    let origin = large_answers();
+    let proxy = Ringway::before(&origin, &["access_log: log"]);
+    let (mut conn, lengths) = (proxy.connect(), [65_535, 65_536, 10, 300_000, 9 << 20, 70_000, 1]);
+    for length in lengths {
+        conn.send_request(&format!("GET /{length}/{length}/X:1"), &[], b"").unwrap();
+    }
+    let answers = lengths.map(|_| conn.response().unwrap());
+    for (answer, length) in answers.iter().zip(lengths) {
+        assert!(
+            answer.body == noise(length) && answer.header("x-port") == answers[0].header("x-port"),
+            "{length}"
+        );
+        wait_for("the log line", || {
+            proxy.read("log").contains(&format!("\"bytes_out\":{length},"))
+        });
+    }
+    assert_eq!(
+        conn.request("GET /99999/99999/X:1", &["Connection: close"], b"").unwrap().body.len(),
+        99_999
+    );
+    conn.wait_closed();
+}
+
+#[test]
+fn a_large_answer_that_is_short_or_silent_breaks_the_transfer() {
+    let origin = large_answers();
+    let proxy = Ringway::before(&origin, &["timeouts: {idle: 1s}"]);
+    for (habit, reason) in [("X:die", "closed"), ("X:wait", "timeout")] {
+        let error =
+            proxy.connect().request(&format!("GET /200000/150000/{habit}"), &[], b"").unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::UnexpectedEof);
+        assert_eq!(proxy.metric("upstream_failures_total", &[("reason", reason)]), 1.0);
+    }
+}
+
+#[test]
+fn a_connection_is_not_reused_after_a_large_answer_that_overruns_or_says_close() {
+    let origin = large_answers();
+    let proxy = Ringway::before(&origin, &[]);
+    for target in ["/100000/100005/X:1", "/100000/100000/Connection:close"] {
+        let [first, second] =
+            [target, "/2/2/X:1"].map(|target| proxy.request(&format!("GET {target}"), &[], b""));
+        assert!(first.body == noise(100_000) && second.body == noise(2));
+        assert_ne!(first.header("x-port"), second.header("x-port"));
+    }
+}
+
+#[test]
+fn small_answers_survive_a_client_whose_buffers_are_full() {
+    let origin =
+        Origin::new("a", |head, conn| conn.respond(200, &[], format!("{:3000}", head.target())));
+    let proxy = Ringway::before(&origin, &[]);
+    let mut conn = proxy.connect();
+    // One at a time and reading nothing, until the answers stop getting out.
+    let mut sent = 0;
+    while sent < 20_000 && origin.count() == sent {
+        conn.send_request(&format!("GET /{sent}"), &[], b"").unwrap();
+        sent += 1;
+        let asked = std::time::Instant::now();
+        while origin.count() < sent && asked.elapsed() < Duration::from_secs(2) {
+            std::thread::yield_now();
+        }
+    }
+    assert!(sent < 20_000, "the buffers never filled");
+    (0..sent).for_each(|number| {
+        assert_eq!(conn.response().unwrap().text().trim(), format!("/{number}"))
+    });
+}

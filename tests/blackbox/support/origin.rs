@@ -138,6 +138,10 @@ impl Origin {
         self.shared.heads.lock().unwrap().clone()
     }
 
+    pub fn count(&self) -> usize {
+        self.shared.heads.lock().unwrap().len()
+    }
+
     #[track_caller]
     pub fn last(&self) -> Message {
         self.heads().pop().expect("no request arrived")
