@@ -35,7 +35,8 @@ impl Files {
             self.paths.push(path.to_owned());
         }
         // Reading a pipe could wait for ever, and a second time gives nothing.
-        if !(self.takes_pipe && self.reads == 1) && !std::fs::metadata(path)?.is_file() {
+        let may_be_pipe = self.takes_pipe && self.reads == 1;
+        if !may_be_pipe && !std::fs::metadata(path)?.is_file() {
             return Err(io::Error::other("it is not a regular file"));
         }
         let bytes = read_bounded(path)?;

@@ -1,19 +1,17 @@
-//! What the client gets back.
+//! The body that the client gets back.
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, TRAILER, UPGRADE};
-use http::{HeaderMap, HeaderValue, Response, StatusCode, Version};
+use http::{HeaderMap, Version};
 use hyper::body::{Body, Frame, SizeHint};
 
-use super::hops::{self, Hops};
-use super::peer::{Admission, Ending};
+use super::hops;
+use super::peer::Ending;
 use super::record::Kind;
 use super::{Record, Refusal, Transfer, Tunnel, grpc};
-use crate::pool::Phase;
-use crate::upstream::{Cause, Conduit, Delivery, Failure, Payload, Reply, Upload};
+use crate::upstream::{Conduit, Failure, Payload, Reply, Upload};
 
 /// The body of an answer. The request is over when this is dropped.
 pub(crate) struct Answer {
@@ -42,7 +40,7 @@ impl Drop for Answer {
     }
 }
 
-enum Content {
+pub(super) enum Content {
     Own(Bytes),
     Upstream(Reply),
     /// From HTTP/2 with trailers, to an HTTP/1 client: chunked even if its length is known.
@@ -53,101 +51,17 @@ enum Content {
     Broken(Failure),
 }
 
-pub(super) fn compose(
-    outcome: Result<Response<Reply>, Refusal>,
-    payload: &Payload,
-    mut record: Record,
-) -> Response<Answer> {
-    let (mut head, content) = match outcome.and_then(|response| end_to_end(response, &mut record)) {
-        Ok(response) => response.into_parts(),
-        Err(refusal) => refuse(refusal, &mut record).into_parts(),
-    };
-    head.version = Version::HTTP_11;
-    let started = record.started;
-    record.log(|entry| entry.first_byte = Some(started.elapsed()));
-
-    if record.version != Version::HTTP_2 && head.status != StatusCode::SWITCHING_PROTOCOLS {
-        // An upload goes on past an early answer only if that answer is a success.
-        let cut = |upload: &Upload| !record.status.is_success() || upload.awaits_continue();
-        let is_last = record.peer.admission == Admission::TurnedAway
-            || !record.peer.worker.live.is_in(Phase::Serving);
-        if is_last || payload.unfinished().is_some_and(cut) {
-            head.headers.insert(CONNECTION, HeaderValue::from_static("close"));
-            record.peer.ending.set(Ending::Linger);
-        }
-    }
-    let refuses = record.version == Version::HTTP_2 && !record.status.is_success();
-    let refused = payload.unfinished().filter(|_| refuses).cloned();
-    let mut answer = Answer { content, record: Some(record), refused, completed: false };
-    if answer.is_end_stream() {
-        answer.complete();
-    }
-    Response::from_parts(head, answer)
-}
-
-#[cold]
-fn refuse(refusal: Refusal, record: &mut Record) -> Response<Content> {
-    let (status, error) = refusal.classify();
-    record.status = status;
-    record.log(|entry| entry.error = Some(error));
-    let response =
-        if record.kind == Kind::Grpc { grpc::response(refusal) } else { refusal.response() };
-    response.map(Content::Own)
-}
-
-fn end_to_end(
-    response: Response<Reply>,
-    record: &mut Record,
-) -> Result<Response<Content>, Refusal> {
-    let (mut head, mut reply) = response.into_parts();
-    let (status, version, headers) = (head.status, head.version, &mut head.headers);
-    let hops = Hops::find(headers);
-    let switched_to =
-        (status == StatusCode::SWITCHING_PROTOCOLS).then(|| headers.get(UPGRADE).cloned());
-    if (switched_to.is_some() && record.kind != Kind::Upgrade)
-        || !hops.settle_length(headers)
-        || (hops.transfer_encoding && hops::has_foreign_coding(headers))
-    {
-        let failure = Failure::new(Cause::Protocol, Delivery::Answered);
-        record.trail.answer_failed(&failure);
-        return Err(failure.into());
-    }
-    let keeps_alive = || version == Version::HTTP_11 && !hops.asks_to_close(headers);
-    let diverted = if record.may_splice { reply.divert(keeps_alive) } else { None };
-    hops.remove(headers);
-    record.status = status;
-    if let Some(protocol) = switched_to {
-        headers.extend(protocol.map(|protocol| (UPGRADE, protocol)));
-        headers.insert(CONNECTION, HeaderValue::from_static("upgrade"));
-    }
-    if record.kind == Kind::Grpc && !headers.get(CONTENT_TYPE).is_some_and(grpc::is_content_type) {
-        record.kind = Kind::Plain;
-    }
-    let may_lose_trailers =
-        version == Version::HTTP_2 && record.version == Version::HTTP_11 && !reply.is_end_stream();
-    let content = match diverted {
-        Some((first, conduit)) => Content::Diverted(first, Some(conduit)),
-        None if may_lose_trailers && announce_trailers(headers, record.kind) => {
-            Content::Unsized(reply)
-        }
-        None => Content::Upstream(reply),
-    };
-    Ok(Response::from_parts(head, content))
-}
-
-/// True if trailers are expected.
-fn announce_trailers(headers: &mut HeaderMap, kind: Kind) -> bool {
-    if kind == Kind::Grpc {
-        headers.entry(TRAILER).or_insert(grpc::TRAILERS);
-    }
-    let expected = headers.contains_key(TRAILER);
-    if expected {
-        headers.remove(CONTENT_LENGTH);
-    }
-    expected
-}
-
 impl Answer {
+    pub(super) fn new(content: Content, payload: &Payload, record: Record) -> Self {
+        let refuses = record.version == Version::HTTP_2 && !record.status.is_success();
+        let refused = payload.unfinished().filter(|_| refuses).cloned();
+        let mut answer = Self { content, record: Some(record), refused, completed: false };
+        if answer.is_end_stream() {
+            answer.complete();
+        }
+        answer
+    }
+
     /// On HTTP/1, hyper then asks no further, though an HTTP/2 upstream has yet to mark the end.
     fn has_sent_its_length(&self) -> bool {
         let is_http1 = self.record.as_ref().is_some_and(|record| record.version != Version::HTTP_2);
@@ -218,7 +132,11 @@ impl Body for Answer {
             }
             Content::Diverted(_, conduit) => {
                 if let Some((conduit, record)) = conduit.take().zip(this.record.take()) {
-                    record.peer.clone().transfer.set(Some(Box::new(Transfer { conduit, record })));
+                    record
+                        .peer
+                        .clone()
+                        .transfer
+                        .replace(Some(Box::new(Transfer { conduit, record })));
                 }
                 return Poll::Pending;
             }

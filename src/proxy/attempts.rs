@@ -43,7 +43,7 @@ impl<'a> Attempts<'a> {
             upload.keep_for_replay(pool.config.protocol);
         }
         let host_is_upstream =
-            pool.config.host == HostRule::Upstream || !head.headers.contains_key(HOST);
+            pool.config.host == HostRule::Upstream || !head.headers.keys().any(|name| name == HOST);
         Self { pool, head, payload, links, host_is_upstream }
     }
 

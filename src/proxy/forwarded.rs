@@ -84,6 +84,8 @@ pub(super) fn is_https(headers: &HeaderMap) -> bool {
 
 /// Extends what is there, which by now is only what a trusted proxy said.
 pub(super) fn add(headers: &mut HeaderMap, peer: &Peer, trust: Trust) {
+    // `Host` is nearly always first, and looking it up would hash its name.
+    let host = headers.iter().find(|(name, _)| *name == HOST).map(|(_, value)| value.clone());
     let mut chain = peer.ip_text().clone();
     if trust == Trust::Trusted {
         chain = joined(headers.get_all(&FOR).iter().chain([&chain]), ", ");
@@ -99,8 +101,12 @@ pub(super) fn add(headers: &mut HeaderMap, peer: &Peer, trust: Trust) {
         }
     }
     headers.insert(&FOR, chain);
-    headers.entry(&PROTO).or_insert(peer.scheme.header());
-    if let Some(host) = headers.get(HOST).cloned() {
-        headers.entry(&FORWARDED_HOST).or_insert(host);
+    let mut set = |name: &HeaderName, value| match trust {
+        Trust::Trusted => _ = headers.entry(name).or_insert(value),
+        Trust::Untrusted => _ = headers.insert(name, value),
+    };
+    set(&PROTO, peer.scheme.header());
+    if let Some(host) = host {
+        set(&FORWARDED_HOST, host);
     }
 }

@@ -2,6 +2,7 @@
 
 mod answer;
 mod attempts;
+mod compose;
 mod forwarded;
 mod grpc;
 mod handover;
@@ -59,7 +60,7 @@ pub(crate) fn handle(
     async move {
         let snapshot = record.peer.worker.snapshot();
         let outcome = forward(&snapshot, &mut head, &payload, &mut record).await;
-        Ok(answer::compose(outcome, &payload, record))
+        Ok(compose::compose(outcome, &payload, record))
     }
 }
 

@@ -19,6 +19,9 @@ pub(crate) struct Peer {
     ip_text: OnceCell<HeaderValue>,
     /// Requests begun so far.
     pub begun: Cell<u64>,
+    /// How many of the worker's requests began between this peer's last two.
+    pub gap: Cell<u32>,
+    pub(super) last_number: Cell<u32>,
     /// Requests not yet fully answered.
     pub open: Cell<u32>,
     /// The latest request's `timeouts.idle`, which also bounds a client that does not read.
@@ -29,7 +32,7 @@ pub(crate) struct Peer {
     /// Left here with a 101. It refers back to this peer, so it must be taken.
     pub tunnel: Cell<Option<Box<Tunnel>>>,
     /// The same for the rest of a large body.
-    pub transfer: Cell<Option<Box<Transfer>>>,
+    pub transfer: RefCell<Option<Box<Transfer>>>,
     body: RefCell<Option<UploadWatch>>,
 }
 
@@ -73,11 +76,13 @@ impl Peer {
             when_idle: Cell::new(None),
             scheme,
             tunnel: Cell::new(None),
-            transfer: Cell::new(None),
+            transfer: RefCell::new(None),
             worker,
             ip: ip.to_canonical(),
             ip_text: OnceCell::new(),
             begun: Cell::new(0),
+            gap: Cell::new(0),
+            last_number: Cell::new(0),
             open: Cell::new(0),
             idle_limit: Cell::new(Duration::MAX),
             ending: Cell::new(Ending::Plain),
@@ -91,6 +96,11 @@ impl Peer {
 
     pub(super) fn expect_body(&self, payload: &Payload) {
         self.body.replace(payload.unfinished().map(|upload| upload.watch()));
+    }
+
+    #[inline]
+    pub fn has_transfer(&self) -> bool {
+        self.transfer.borrow().is_some()
     }
 
     /// True unless some of the latest request's body is still on the wire.

@@ -68,6 +68,9 @@ pub(super) struct Record {
 
 impl Record {
     pub fn open(peer: &Rc<Peer>, head: &Parts) -> Self {
+        let number = peer.worker.begun.get().wrapping_add(1);
+        peer.worker.begun.set(number);
+        peer.gap.set(number.wrapping_sub(peer.last_number.replace(number)));
         peer.begun.update(|count| count + 1);
         peer.open.update(|count| count + 1);
         Self {

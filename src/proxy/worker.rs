@@ -14,22 +14,41 @@ pub(crate) struct Worker {
     pub links: Links,
     /// Requests in flight, including those whose client has gone.
     pub busy: Cell<usize>,
-    /// Requests hold the `Rc`, whose count no other core touches.
-    snapshot: RefCell<Rc<Arc<Snapshot>>>,
+    /// Numbers the requests, wrapping.
+    pub(super) begun: Cell<u32>,
+    snapshot: RefCell<Rc<LocalSnapshot>>,
+}
+
+/// Requests share this through an `Rc`, whose count no other core touches.
+pub(crate) struct LocalSnapshot(Arc<Snapshot>);
+
+impl std::ops::Deref for LocalSnapshot {
+    type Target = Snapshot;
+
+    fn deref(&self) -> &Snapshot {
+        &self.0
+    }
 }
 
 impl Worker {
     pub fn new(id: WorkerId, live: Arc<Live>) -> Self {
-        let snapshot = RefCell::new(Rc::new(live.snapshot.load_full()));
-        Self { id, live, links: Links::default(), busy: Cell::new(0), snapshot }
+        let snapshot = RefCell::new(Rc::new(LocalSnapshot(live.snapshot.load_full())));
+        Self {
+            id,
+            live,
+            links: Links::default(),
+            busy: Cell::new(0),
+            begun: Cell::new(0),
+            snapshot,
+        }
     }
 
     /// The newest snapshot, for one lock-free load.
-    pub fn snapshot(&self) -> Rc<Arc<Snapshot>> {
+    pub fn snapshot(&self) -> Rc<LocalSnapshot> {
         let newest = self.live.snapshot.load();
         let mut held = self.snapshot.borrow_mut();
-        if !Arc::ptr_eq(&newest, &held) {
-            *held = Rc::new(Arc::clone(&newest));
+        if !Arc::ptr_eq(&newest, &held.0) {
+            *held = Rc::new(LocalSnapshot(Arc::clone(&newest)));
         }
         held.clone()
     }

@@ -13,7 +13,7 @@ use std::task::{Poll, Waker};
 use super::socket::Shared;
 
 /// A batch this long has gained all that it can, and its first peer has waited long enough.
-const MAX_WRITES: usize = 32;
+const MAX_WRITES: usize = 256;
 
 #[derive(Default)]
 struct Batch {

@@ -10,6 +10,8 @@ use tokio::task::JoinHandle;
 pub(crate) fn runtime() -> io::Result<LocalRuntime> {
     Builder::new_current_thread()
         .enable_all()
+        // Room for a whole batch of tasks between two calls to `epoll_wait`.
+        .event_interval(256)
         .thread_name("ringway-helper")
         .max_blocking_threads(8)
         .build_local(LocalOptions::default())

@@ -198,6 +198,9 @@ impl AsyncWrite for Client {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         self.seek_fin();
+        if self.peer.has_transfer() {
+            self.with_socket(|socket| socket.expect_more());
+        }
         let written = Pin::new(&mut *self.stream.borrow_mut()).poll_write_vectored(cx, slices);
         self.note_write(written)
     }

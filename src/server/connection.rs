@@ -87,7 +87,7 @@ async fn shake_hands(
 async fn serve(counted: Counted, client: Client) {
     let mut watchdog = poll_fn(|cx| Poll::Ready(Watchdog::new(counted.0.clone(), cx))).await;
     let outcome = match speaks_http2(&client, &mut watchdog).await {
-        Ok(false) => http1::serve(&client, &mut watchdog).await,
+        Ok(false) => http1::serve(&client, &mut watchdog, &counted.0.turnstile).await,
         Ok(true) => Box::pin(http2::serve(&client, &mut watchdog)).await,
         Err(outcome) => outcome,
     };

@@ -15,6 +15,7 @@ use hyper_util::rt::TokioIo;
 use super::client::Client;
 use super::close::Outcome;
 use super::transfer;
+use super::turnstile::Turnstile;
 use super::watchdog::Watchdog;
 use crate::config::HeaderCase;
 use crate::proxy;
@@ -23,6 +24,10 @@ use crate::proxy;
 const MAX_HEADERS: usize = 1000;
 /// The most of a body that is held for a slow peer.
 const BUFFER_BYTES: usize = 256 << 10;
+
+/// After so many of others' requests, a connection's state has left the processor's caches, and
+/// building it again is cheaper than fetching it.
+const COLD_GAP: u32 = 200;
 
 /// When to park a connection that has nothing to do.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -33,10 +38,14 @@ enum Parking {
     AfterATick,
 }
 
-pub(super) async fn serve(client: &Client, watchdog: &mut Watchdog) -> Outcome {
+pub(super) async fn serve(
+    client: &Client,
+    watchdog: &mut Watchdog,
+    turnstile: &Turnstile,
+) -> Outcome {
     let mut parking = Parking::AtOnce;
     loop {
-        if let Some(outcome) = Box::pin(run(client, watchdog, parking)).await {
+        if let Some(outcome) = Box::pin(run(client, watchdog, parking, turnstile)).await {
             return outcome;
         }
         parking = Parking::AfterATick;
@@ -60,11 +69,17 @@ pub(super) async fn serve(client: &Client, watchdog: &mut Watchdog) -> Outcome {
         if let Err(expiry) = woken.await {
             return Outcome::Expired(expiry);
         }
+        turnstile.pass().await;
     }
 }
 
 /// Serves requests until the connection ends, or hyper is not needed for now, which gives `None`.
-async fn run(client: &Client, watchdog: &mut Watchdog, parking: Parking) -> Option<Outcome> {
+async fn run(
+    client: &Client,
+    watchdog: &mut Watchdog,
+    parking: Parking,
+    turnstile: &Turnstile,
+) -> Option<Outcome> {
     let service = service_fn(|request| {
         client.head.set(None);
         proxy::handle(&client.peer, request)
@@ -77,7 +92,9 @@ async fn run(client: &Client, watchdog: &mut Watchdog, parking: Parking) -> Opti
         if let Poll::Ready(expiry) = watchdog.poll(client, cx) {
             return Poll::Ready(Some(Outcome::Expired(expiry)));
         }
-        let due = parking == Parking::AtOnce || watchdog.is_resting();
+        // While others queue, staying unparked would be jumping that queue.
+        let is_crowded = client.peer.gap.get() > COLD_GAP || turnstile.has_queue();
+        let due = parking == Parking::AtOnce || watchdog.is_resting() || is_crowded;
         if (due && is_between_requests(client)) || has_handed_over(client) {
             Poll::Ready(None)
         } else {
@@ -124,8 +141,5 @@ fn is_between_requests(client: &Client) -> bool {
 
 /// True if the rest of the answer is in a transfer, and hyper has written its own part.
 fn has_handed_over(client: &Client) -> bool {
-    let transfer = client.peer.transfer.take();
-    let is_waiting = transfer.is_some();
-    client.peer.transfer.set(transfer);
-    is_waiting && !client.write_blocked.get()
+    client.peer.has_transfer() && !client.write_blocked.get()
 }

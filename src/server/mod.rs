@@ -12,6 +12,7 @@ mod queued;
 mod roster;
 mod transfer;
 mod tunnel;
+mod turnstile;
 mod watchdog;
 mod workers;
 

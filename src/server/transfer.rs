@@ -18,12 +18,14 @@ pub(super) async fn send(
     let (before, mut expiry) = (client.written.get(), Expiry::Gone);
     let end = poll_fn(|cx| match pump(client, &mut transfer.conduit, cx) {
         Poll::Pending => {
+            client.with_socket(|socket| socket.push());
             expiry = ready!(watchdog.poll(client, cx));
             Poll::Ready(TransferEnd::ClientLeft)
         }
         end => end,
     })
     .await;
+    client.with_socket(|socket| socket.push());
     let client_left = matches!(end, TransferEnd::ClientLeft);
     transfer.close(end, client.written.get() - before).await;
     if client_left {

@@ -13,6 +13,7 @@ use tokio::time::{Instant, sleep};
 
 use super::accept::{Accepted, Dealer};
 use super::roster::Roster;
+use super::turnstile::Turnstile;
 use super::{Listener, connection};
 use crate::metrics::WorkerId;
 use crate::pool::Live;
@@ -28,6 +29,7 @@ const LAST_BATCH: usize = 65_535;
 pub(super) struct Site {
     pub worker: Rc<Worker>,
     pub roster: Roster,
+    pub turnstile: Turnstile,
     /// Connections that are being told that there is no room.
     pub turned_away: std::cell::Cell<usize>,
 }
@@ -70,9 +72,11 @@ async fn work(id: WorkerId, live: Arc<Live>, intake: Intake) {
     let site = Rc::new(Site {
         worker: Rc::new(Worker::new(id, live)),
         roster: Roster::default(),
+        turnstile: Turnstile::default(),
         turned_away: 0.into(),
     });
-    let (ticking, sweeping) = (site.clone(), site.clone());
+    let (ticking, sweeping, admitting) = (site.clone(), site.clone(), site.clone());
+    let _admitter = Task::spawn(async move { admitting.turnstile.run().await });
     let _batcher = Task::spawn(rt::batch_writes());
     let _ticker = Task::spawn(async move { ticking.roster.run().await });
     let _sweeper = Task::spawn(async move { sweep(&sweeping.worker).await });

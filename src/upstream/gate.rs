@@ -52,3 +52,21 @@ impl Wake for Gate {
         self.task.wake();
     }
 }
+
+/// The waker that the socket gets for reading. It tells the socket's wake-ups from the rest, so
+/// that the socket is not asked again until it has something.
+pub(super) struct Doorbell {
+    pub rung: AtomicBool,
+    pub gate: Arc<Gate>,
+}
+
+impl Wake for Doorbell {
+    fn wake(self: Arc<Self>) {
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        self.rung.store(true, Release);
+        self.gate.wake_by_ref();
+    }
+}

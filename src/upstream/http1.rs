@@ -51,7 +51,9 @@ pub(crate) struct Switched {
 
 impl Http1 {
     pub async fn handshake(stream: Stream, header_case: HeaderCase) -> Result<Box<Self>, Failure> {
-        let wire = Wire::new(stream);
+        let gate = Arc::new(Gate::default());
+        gate.mark();
+        let wire = Wire::new(stream, gate.clone());
         let (sender, connection) = Builder::new()
             .max_buf_size(BUFFER_BYTES)
             .max_headers(MAX_HEADERS)
@@ -62,8 +64,7 @@ impl Http1 {
             .handshake(TokioIo::new(wire.clone()))
             .await
             .map_err(|error| Failure::new(Cause::Closed, Delivery::Unsent).because(&error))?;
-        let gate = Arc::new(Gate::default());
-        gate.mark();
+
         Ok(Box::new(Self {
             sender,
             connection: Some(connection),
@@ -154,6 +155,7 @@ impl Http1 {
     /// Gives the connection a task, so that an upload goes on whether or not the answer is read.
     pub fn detach(self) -> Option<Task> {
         let connection = self.connection?;
+        self.wire.detach();
         Some(Task::spawn(async move { drop(connection.await) }))
     }
 

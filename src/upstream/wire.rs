@@ -4,10 +4,13 @@ use std::cell::{Cell, RefCell};
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::rc::Rc;
-use std::task::{Context, Poll};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::task::{Context, Poll, Waker};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
+use super::gate::{Doorbell, Gate};
 use crate::rt::{Hangup, Stream};
 
 /// Shared, so that its state can be read while hyper owns it.
@@ -17,6 +20,9 @@ pub(super) struct Wire(Rc<Inner>);
 struct Inner {
     stream: RefCell<Stream>,
     writing: Cell<Writing>,
+    doorbell: Arc<Doorbell>,
+    /// The doorbell as a waker. `None` once the connection has a task of its own.
+    reader: RefCell<Option<Waker>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -27,8 +33,19 @@ pub(super) enum Writing {
 }
 
 impl Wire {
-    pub fn new(stream: Stream) -> Self {
-        Self(Rc::new(Inner { stream: RefCell::new(stream), writing: Cell::new(Writing::Flushed) }))
+    pub fn new(stream: Stream, gate: Arc<Gate>) -> Self {
+        let doorbell = Arc::new(Doorbell { rung: true.into(), gate });
+        Self(Rc::new(Inner {
+            stream: RefCell::new(stream),
+            writing: Cell::new(Writing::Flushed),
+            reader: RefCell::new(Some(doorbell.clone().into())),
+            doorbell,
+        }))
+    }
+
+    /// From now on a read wakes whoever asked for it, and not the gate.
+    pub fn detach(&self) {
+        self.0.reader.take();
     }
 
     /// `None` while hyper still has its copy.
@@ -73,7 +90,21 @@ impl AsyncRead for Wire {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut *self.0.stream.borrow_mut()).poll_read(cx, buf)
+        let (reader, rung) = (self.0.reader.borrow(), &self.0.doorbell.rung);
+        let Some(reader) = &*reader else {
+            return Pin::new(&mut *self.0.stream.borrow_mut()).poll_read(cx, buf);
+        };
+        if !rung.load(Acquire) {
+            return Poll::Pending;
+        }
+        // Only this thread rings it, so no ring can be lost between these two steps.
+        rung.store(false, Release);
+        let read = Pin::new(&mut *self.0.stream.borrow_mut())
+            .poll_read(&mut Context::from_waker(reader), buf);
+        if read.is_ready() {
+            rung.store(true, Release);
+        }
+        read
     }
 }
 

@@ -1,8 +1,11 @@
 //! A client's request body on its way to an upstream.
 
-use std::cell::{Cell, RefCell};
+mod reader;
+mod source;
+mod watch;
+
+use std::cell::RefCell;
 use std::future::poll_fn;
-use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
@@ -10,9 +13,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::HeaderMap;
-use hyper::body::{Body, Frame, Incoming, SizeHint};
-use tokio::time::{Instant, Sleep, sleep, timeout};
+use hyper::body::{Body, Frame, Incoming};
+use tokio::time::{Instant, timeout};
 
+pub(super) use self::reader::UploadReader;
+use self::source::Source;
+pub(crate) use self::watch::UploadWatch;
 use super::gate::Gate;
 use super::kept::{HTTP2_REPLAY_BYTES, Kept, REPLAY_BYTES};
 use super::pace::Pace;
@@ -28,29 +34,6 @@ type Polled = Poll<Option<Result<Frame<Bytes>, Failure>>>;
 /// Shared by the request, which times it, and by the reader that hyper holds.
 #[derive(Clone)]
 pub(crate) struct Upload(Rc<RefCell<State>>);
-
-enum Source {
-    Client(Incoming),
-    Spool(Playback),
-}
-
-impl Source {
-    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Polled {
-        match self {
-            Self::Client(body) => {
-                Pin::new(body).poll_frame(cx).map_err(|error| Failure::of_client_body(&error))
-            }
-            Self::Spool(playback) => playback.poll_frame(cx),
-        }
-    }
-
-    fn is_at_end(&self) -> bool {
-        match self {
-            Self::Client(body) => body.is_end_stream(),
-            Self::Spool(playback) => playback.is_at_end(),
-        }
-    }
-}
 
 struct State {
     source: Source,
@@ -76,26 +59,6 @@ struct State {
     reader_left: bool,
     /// Told when the upload ends, or its deadline may have come nearer.
     timekeeper: Option<Waker>,
-}
-
-/// Tells the client's connection whether the body was read, without keeping the body alive.
-#[derive(Clone, Default)]
-pub(crate) struct UploadWatch(Rc<Progress>);
-
-#[derive(Default)]
-struct Progress {
-    complete: Cell<bool>,
-    received: Cell<u64>,
-}
-
-impl UploadWatch {
-    pub fn is_complete(&self) -> bool {
-        self.0.complete.get()
-    }
-
-    pub fn received(&self) -> u64 {
-        self.0.received.get()
-    }
 }
 
 impl Upload {
@@ -266,8 +229,7 @@ impl Upload {
             (state.received, state.source_ended, state.trailers) = (0, false, None);
             state.watch.0.complete.set(false);
         }
-        let hold = hold.map(|(gate, wait)| (gate, Box::pin(sleep(wait))));
-        UploadReader { upload: self.clone(), turn: state.turn, sent: 0, trailers_sent: false, hold }
+        UploadReader::new(self.clone(), state.turn, hold)
     }
 }
 
@@ -316,69 +278,5 @@ impl State {
     fn fail(&mut self, failure: Failure) -> Polled {
         wake(&mut self.timekeeper);
         Poll::Ready(Some(Err(self.failure.insert(failure).clone())))
-    }
-}
-
-/// The body that one attempt sends.
-pub(super) struct UploadReader {
-    upload: Upload,
-    turn: u32,
-    sent: u64,
-    trailers_sent: bool,
-    hold: Option<(Arc<Gate>, Pin<Box<Sleep>>)>,
-}
-
-impl Body for UploadReader {
-    type Data = Bytes;
-    type Error = Failure;
-
-    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
-        let this = self.get_mut();
-        let mut state = this.upload.0.borrow_mut();
-        if state.turn != this.turn || (this.sent < state.received && state.kept.is_none()) {
-            return Poll::Ready(Some(Err(Failure::new(Cause::ClientLeft, Delivery::Sent))));
-        }
-        if let Some((gate, patience)) = &mut this.hold {
-            if gate.wait(cx.waker()) && patience.as_mut().poll(cx).is_pending() {
-                state.reader = Some(cx.waker().clone());
-                return Poll::Pending;
-            }
-            this.hold = None;
-        }
-        let frame = match &state.kept {
-            Some(kept) if this.sent < state.received => {
-                Poll::Ready(Some(Ok(Frame::data(Bytes::copy_from_slice(kept.from(this.sent))))))
-            }
-            _ if state.source_ended => {
-                let trailers = state.trailers.clone().filter(|_| !this.trailers_sent);
-                Poll::Ready(trailers.map(Frame::trailers).map(Ok))
-            }
-            _ => state.poll_source(cx),
-        };
-        this.sent = state.received;
-        this.trailers_sent |= matches!(&frame, Poll::Ready(Some(Ok(frame))) if frame.is_trailers());
-        frame
-    }
-
-    fn is_end_stream(&self) -> bool {
-        let state = self.upload.0.borrow();
-        state.source_ended
-            && self.sent == state.received
-            && (state.trailers.is_none() || self.trailers_sent)
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        let left = self.upload.length().map(|length| length.saturating_sub(self.sent));
-        left.map_or_else(SizeHint::default, SizeHint::with_exact)
-    }
-}
-
-impl Drop for UploadReader {
-    fn drop(&mut self) {
-        let mut state = self.upload.0.borrow_mut();
-        if state.turn == self.turn {
-            state.reader_left = true;
-            wake(&mut state.timekeeper);
-        }
     }
 }

@@ -1,7 +1,10 @@
 //! A TCP stream that makes as few system calls as it can, and makes them at a good time.
 
+mod deferred;
+mod state;
+
 use std::cell::{Cell, RefCell};
-use std::io::{self, IoSlice, Read};
+use std::io::{self, IoSlice};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::pin::Pin;
 use std::rc::Rc;
@@ -9,20 +12,16 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use rustix::io::Errno;
-use rustix::net::SendFlags;
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
+use self::deferred::send_flags;
+use self::state::State;
 use super::outbox;
 
 /// Up to here a write is worth copying so that it can be batched.
 const DEFERRED_BYTES: usize = 4096;
-/// How often the rest of a deferred write is tried, if its peer is not reading.
-const BACKLOG_RETRY: Duration = Duration::from_millis(50);
-/// How many times that is done once the socket's owner has gone.
-const ORPHAN_RETRIES: u32 = 200;
-
 /// A non-blocking socket that joins the reactor only once it has to wait. A connection that
 /// carries one request and closes usually never does, which saves two `epoll_ctl` calls.
 pub(crate) struct Socket(Rc<Shared>);
@@ -30,16 +29,9 @@ pub(crate) struct Socket(Rc<Shared>);
 pub(super) struct Shared {
     stream: RefCell<State>,
     turn: Cell<Turn>,
+    cork: Cell<Cork>,
     /// What the kernel would not take of a deferred write. It goes before anything else.
     backlog: RefCell<Vec<u8>>,
-}
-
-enum State {
-    Unread(std::net::TcpStream),
-    Unregistered(std::net::TcpStream),
-    Registered(TcpStream),
-    /// Registration failed, which closed the socket.
-    Lost,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -50,6 +42,14 @@ enum Turn {
     Deferred,
     Written,
     Backlogged,
+}
+
+/// Whether a write may wait in the kernel to share a packet with the next.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Cork {
+    Off,
+    Next,
+    Holding,
 }
 
 /// What the peer has done with its side of a connection.
@@ -70,133 +70,6 @@ pub(crate) fn is_shortage(error: &io::Error) -> bool {
     Errno::from_io_error(error).is_some_and(|errno| shortages.contains(&errno))
 }
 
-impl State {
-    fn fd(&self) -> io::Result<BorrowedFd<'_>> {
-        match self {
-            Self::Unread(stream) | Self::Unregistered(stream) => Ok(stream.as_fd()),
-            Self::Registered(stream) => Ok(stream.as_fd()),
-            Self::Lost => Err(io::ErrorKind::NotConnected.into()),
-        }
-    }
-
-    #[inline]
-    fn registered(&mut self) -> io::Result<Pin<&mut TcpStream>> {
-        if !matches!(self, Self::Registered(_)) {
-            self.register()?;
-        }
-        match self {
-            Self::Registered(stream) => Ok(Pin::new(stream)),
-            _ => Err(io::ErrorKind::NotConnected.into()),
-        }
-    }
-
-    #[inline(never)]
-    fn register(&mut self) -> io::Result<()> {
-        if let Self::Unread(stream) | Self::Unregistered(stream) =
-            std::mem::replace(self, Self::Lost)
-        {
-            *self = Self::Registered(TcpStream::from_std(stream)?);
-        }
-        Ok(())
-    }
-
-    /// `None` if there is nothing to read yet.
-    #[inline(never)]
-    fn first_read(&mut self, buf: &mut ReadBuf<'_>) -> Option<io::Result<()>> {
-        let Self::Unread(mut stream) = std::mem::replace(self, Self::Lost) else { return None };
-        let read = stream.read(buf.initialize_unfilled());
-        *self = Self::Unregistered(stream);
-        match read {
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => None,
-            read => Some(read.map(|count| buf.advance(count))),
-        }
-    }
-
-    fn poll_send(
-        &mut self,
-        cx: &mut Context<'_>,
-        slices: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        if let Self::Unread(stream) | Self::Unregistered(stream) = self {
-            match io::Write::write_vectored(stream, slices) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                written => return Poll::Ready(written),
-            }
-        }
-        match slices {
-            [only] => self.registered()?.poll_write(cx, only),
-            _ => self.registered()?.poll_write_vectored(cx, slices),
-        }
-    }
-}
-
-impl Shared {
-    /// How much of `bytes` is dealt with. After an error that is all of it, and the next read
-    /// reports the broken connection.
-    fn try_send(&self, bytes: &[u8], flags: SendFlags) -> usize {
-        match self.stream.borrow().fd().map(|fd| rustix::net::send(fd, bytes, flags)) {
-            Ok(Ok(count)) => count,
-            Ok(Err(Errno::AGAIN | Errno::INTR | Errno::NOBUFS | Errno::NOMEM)) => 0,
-            _ => bytes.len(),
-        }
-    }
-
-    pub(super) fn send_deferred(self: Rc<Self>, bytes: &[u8]) {
-        let sent = self.try_send(bytes, send_flags(Rc::strong_count(&self) == 1));
-        self.turn.set(if sent == bytes.len() { Turn::Written } else { Turn::Backlogged });
-        if sent < bytes.len() {
-            self.backlog.replace(bytes[sent..].to_vec());
-            tokio::task::spawn_local(self.clear_backlog());
-        }
-    }
-
-    /// The owner clears it sooner, if it writes again.
-    async fn clear_backlog(self: Rc<Self>) {
-        let mut retries = ORPHAN_RETRIES;
-        while self.turn.get() == Turn::Backlogged && retries > 0 {
-            tokio::time::sleep(BACKLOG_RETRY).await;
-            let sent = self.try_send(&self.backlog.borrow(), send_flags(false));
-            self.consume_backlog(sent);
-            retries -= u32::from(Rc::strong_count(&self) == 1);
-        }
-    }
-
-    fn consume_backlog(&self, count: usize) {
-        let mut backlog = self.backlog.borrow_mut();
-        backlog.drain(..count);
-        if backlog.is_empty() && self.turn.get() == Turn::Backlogged {
-            *backlog = Vec::new();
-            self.turn.set(Turn::Written);
-        }
-    }
-
-    /// Ready once the kernel has all that was deferred.
-    #[inline(never)]
-    fn poll_caught_up(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if self.turn.get() == Turn::Deferred {
-            outbox::send_now();
-        }
-        while self.turn.get() == Turn::Backlogged {
-            let sent = ready!(
-                self.stream.borrow_mut().poll_send(cx, &[IoSlice::new(&self.backlog.borrow())])
-            )?;
-            self.consume_backlog(sent);
-        }
-        Poll::Ready(Ok(()))
-    }
-}
-
-/// If the socket closes next, its FIN can travel in the same packet.
-#[cfg(target_os = "linux")]
-fn send_flags(closes_next: bool) -> SendFlags {
-    if closes_next { SendFlags::NOSIGNAL | SendFlags::MORE } else { SendFlags::NOSIGNAL }
-}
-
-#[cfg(not(target_os = "linux"))]
-fn send_flags(_: bool) -> SendFlags {
-    SendFlags::empty()
-}
-
 impl Socket {
     /// `stream` must be non-blocking.
     pub fn accepted(stream: std::net::TcpStream) -> Self {
@@ -211,8 +84,37 @@ impl Socket {
         Self(Rc::new(Shared {
             stream: RefCell::new(state),
             turn: Cell::new(Turn::Ours),
+            cork: Cell::new(Cork::Off),
             backlog: RefCell::default(),
         }))
+    }
+
+    /// Lets the next write wait for the one after it, or for [`Self::push`].
+    pub fn expect_more(&self) {
+        self.0.cork.set(Cork::Next);
+    }
+
+    pub fn push(&self) {
+        if self.0.cork.replace(Cork::Off) == Cork::Holding
+            && let Ok(fd) = self.0.stream.borrow().fd()
+        {
+            // Setting this again sends whatever is held.
+            let _ = SockRef::from(&fd).set_tcp_nodelay(true);
+        }
+    }
+
+    /// `None` if the write has to go the usual way.
+    #[inline(never)]
+    fn write_corked(&self, slices: &[IoSlice<'_>]) -> Option<usize> {
+        self.0.cork.set(Cork::Holding);
+        if matches!(self.0.turn.get(), Turn::Deferred | Turn::Backlogged) {
+            return None;
+        }
+        self.0.turn.set(Turn::Written);
+        let stream = self.0.stream.borrow();
+        SockRef::from(&stream.fd().ok()?)
+            .send_vectored_with_flags(slices, send_flags(true).bits() as i32)
+            .ok()
     }
 
     pub fn poll_readable(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -236,6 +138,7 @@ impl Socket {
         mut write: impl FnMut(BorrowedFd<'_>) -> io::Result<usize>,
     ) -> Poll<io::Result<usize>> {
         ready!(self.0.poll_caught_up(cx))?;
+        self.0.cork.set(Cork::Off);
         self.0.turn.set(Turn::Written);
         self.poll_with(Interest::WRITABLE, |stream| stream.poll_write_ready(cx), &mut write)
     }
@@ -336,6 +239,11 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        if self.0.cork.get() == Cork::Next
+            && let Some(count) = self.write_corked(slices)
+        {
+            return Poll::Ready(Ok(count));
+        }
         let length = slices.iter().map(|slice| slice.len()).sum();
         match self.0.turn.get() {
             Turn::Ours if length <= DEFERRED_BYTES && outbox::defer(&self.0, slices) => {

@@ -1,0 +1,64 @@
+//! Lets parked connections in a few at a time, so that answers are dealt with in between.
+//!
+//! Starting every waiting request before finishing any would need as many upstream connections
+//! as there are clients, and each one's state would have left the processor's caches by the time
+//! that its answer came. Nothing waits for an answer here, so a slow upstream holds nobody up.
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::task::{Poll, Waker};
+
+use tokio::sync::Notify;
+
+/// Connections let in between two looks at the sockets.
+const ROUND: usize = 32;
+
+#[derive(Default)]
+pub(super) struct Turnstile {
+    admitted: Cell<usize>,
+    queue: RefCell<VecDeque<Waker>>,
+    full: Notify,
+}
+
+impl Turnstile {
+    pub fn has_queue(&self) -> bool {
+        !self.queue.borrow().is_empty()
+    }
+
+    pub fn pass(&self) -> impl Future<Output = ()> {
+        let mut queued = false;
+        poll_fn(move |cx| {
+            if std::mem::replace(&mut queued, true) {
+                return Poll::Ready(());
+            }
+            if self.admitted.get() < ROUND {
+                self.admitted.update(|count| count + 1);
+                return Poll::Ready(());
+            }
+            let mut queue = self.queue.borrow_mut();
+            if queue.is_empty() {
+                self.full.notify_one();
+            }
+            queue.push_back(cx.waker().clone());
+            Poll::Pending
+        })
+    }
+
+    pub async fn run(&self) {
+        loop {
+            self.full.notified().await;
+            loop {
+                // The runtime polls for I/O before it comes back from this.
+                tokio::task::yield_now().await;
+                let mut queue = self.queue.borrow_mut();
+                let count = queue.len().min(ROUND);
+                queue.drain(..count).for_each(Waker::wake);
+                self.admitted.set(count);
+                if queue.is_empty() {
+                    break;
+                }
+            }
+        }
+    }
+}
