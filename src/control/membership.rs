@@ -62,7 +62,7 @@ impl Membership {
     }
 
     fn is_held(&self) -> bool {
-        self.held_until.is_some() && self.has_joiners()
+        self.held_until.is_some_and(|until| Instant::now() < until) && self.has_joiners()
     }
 
     pub fn has_joiners(&self) -> bool {
@@ -176,8 +176,9 @@ impl Membership {
         }
         let returns = self.members.iter().filter_map(|member| member.ejection.until);
         let drain = self.members.iter().any(Tracked::is_draining).then(|| now + DRAIN_LOOK);
-        self.held_until.take_if(|until| *until <= now);
-        self.review_at = returns.chain(drain).chain(self.held_until).min();
+        // Only a new view ends the hold, so that further newcomers cannot prolong it.
+        let held_until = self.held_until.filter(|until| *until > now);
+        self.review_at = returns.chain(drain).chain(held_until).min();
         if changed {
             self.outdate(ChangeCause::Health);
         }

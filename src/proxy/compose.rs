@@ -79,7 +79,15 @@ fn end_to_end(
     let may_lose_trailers =
         version == Version::HTTP_2 && record.version == Version::HTTP_11 && !reply.is_end_stream();
     let content = match diverted {
-        Some((first, conduit)) => Content::Diverted(first, Some(conduit)),
+        Some((whole, None)) => {
+            record.trail.claim.iter().for_each(|claim| claim.upstream.succeeded());
+            Content::Own(whole)
+        }
+        Some((first, conduit)) => {
+            // Until the transfer says otherwise.
+            record.log(|entry| entry.error = Some(Record::LEFT));
+            Content::Diverted(first, conduit)
+        }
         None if may_lose_trailers && announce_trailers(headers, record.kind) => {
             Content::Unsized(reply)
         }

@@ -35,6 +35,7 @@ impl Transfer {
         record.log(|entry| entry.bytes_out += bytes_out);
         match end {
             TransferEnd::Whole => {
+                record.log(|entry| entry.error = None);
                 record.trail.claim.iter().for_each(|claim| claim.upstream.succeeded());
                 self.conduit.finish().await;
             }
@@ -43,7 +44,7 @@ impl Transfer {
                 record.log(|entry| entry.error = Some(Refusal::Failed(failure.cause).classify().1));
                 record.peer.ending.set(Ending::Linger);
             }
-            TransferEnd::ClientLeft => record.log(|entry| entry.error = Some(Record::LEFT)),
+            TransferEnd::ClientLeft => {}
         }
     }
 }

@@ -18,6 +18,8 @@ const ROUND: usize = 32;
 pub(super) struct Turnstile {
     admitted: Cell<usize>,
     queue: RefCell<VecDeque<Waker>>,
+    /// How many have ever left the queue.
+    served: Cell<u64>,
     full: Notify,
 }
 
@@ -27,10 +29,11 @@ impl Turnstile {
     }
 
     pub fn pass(&self) -> impl Future<Output = ()> {
-        let mut queued = false;
+        let mut ticket = None;
         poll_fn(move |cx| {
-            if std::mem::replace(&mut queued, true) {
-                return Poll::Ready(());
+            // The task is also woken for other reasons, which must not let it jump the queue.
+            if let Some(ticket) = ticket {
+                return if self.served.get() > ticket { Poll::Ready(()) } else { Poll::Pending };
             }
             if self.admitted.get() < ROUND {
                 self.admitted.update(|count| count + 1);
@@ -40,6 +43,7 @@ impl Turnstile {
             if queue.is_empty() {
                 self.full.notify_one();
             }
+            ticket = Some(self.served.get() + queue.len() as u64);
             queue.push_back(cx.waker().clone());
             Poll::Pending
         })
@@ -55,6 +59,7 @@ impl Turnstile {
                 let count = queue.len().min(ROUND);
                 queue.drain(..count).for_each(Waker::wake);
                 self.admitted.set(count);
+                self.served.update(|served| served + count as u64);
                 if queue.is_empty() {
                     break;
                 }

@@ -112,9 +112,12 @@ impl Reply {
         }
     }
 
-    /// For a large body that has not been read yet: its first bytes, and a conduit for the rest.
+    /// For a large body that has not been read yet: its first bytes, and a conduit for any more.
     #[inline]
-    pub fn divert(&mut self, keeps_alive: impl FnOnce() -> bool) -> Option<(Bytes, Box<Conduit>)> {
+    pub fn divert(
+        &mut self,
+        keeps_alive: impl FnOnce() -> bool,
+    ) -> Option<(Bytes, Option<Box<Conduit>>)> {
         let length =
             self.source.body.size_hint().exact().filter(|&length| length >= SPLICE_BYTES)?;
         let can_splice =
@@ -129,11 +132,7 @@ impl Reply {
         pipe: Pipe,
         length: u64,
         keeps_alive: bool,
-    ) -> Option<(Bytes, Box<Conduit>)> {
-        let Lease::Inline(connection, link) = std::mem::replace(&mut self.lease, Lease::Ended)
-        else {
-            return None;
-        };
+    ) -> Option<(Bytes, Option<Box<Conduit>>)> {
         // hyper passes on one piece at a time, so this and its buffer are all that it has read.
         let piece = match Pin::new(&mut self.source.body)
             .poll_frame(&mut Context::from_waker(Waker::noop()))
@@ -141,13 +140,22 @@ impl Reply {
             Poll::Ready(Some(Ok(frame))) => frame.into_data().unwrap_or_default(),
             _ => Bytes::new(),
         };
+        if piece.len() as u64 == length {
+            pipe.give_back();
+            self.give_back();
+            return Some((piece, None));
+        }
+        let Lease::Inline(connection, link) = std::mem::replace(&mut self.lease, Lease::Ended)
+        else {
+            return None;
+        };
         let header_case = connection.header_case;
         let (stream, leftover) = connection.into_stream()?;
         let mut first = if leftover.is_empty() { piece } else { [piece, leftover].concat().into() };
         let home = (keeps_alive && first.len() as u64 <= length).then_some((link, header_case));
         first.truncate(length.try_into().unwrap_or(usize::MAX));
         let left = length - first.len() as u64;
-        Some((first, Box::new(Conduit::new(pipe, stream, left, self.source.idle, home))))
+        Some((first, Some(Box::new(Conduit::new(pipe, stream, left, self.source.idle, home)))))
     }
 
     /// The connection, if the answer was 101.

@@ -137,3 +137,36 @@ fn running_out_of_descriptors_blames_no_upstream_and_recovers() {
     assert_eq!(proxy.metric("ring_changes_total", &[]), 0.0);
     assert!(proxy.read("stderr").lines().count() < 20);
 }
+
+#[test]
+fn bytes_after_a_last_request_do_not_cost_its_answer() {
+    let latch = Latch::default();
+    let held = latch.clone();
+    let origin = Origin::new("a", move |_, conn| {
+        held.wait();
+        conn.respond(200, &[], "ok")
+    });
+    let proxy = Ringway::before(&origin, &[]);
+    let mut conn = proxy.connect();
+    conn.send_request("GET /", &["Connection: close"], b"").unwrap();
+    wait_for("the request to arrive", || origin.count() == 1);
+    conn.send("\r\n").unwrap();
+    latch.open();
+    assert_eq!(conn.response().unwrap().text(), "ok");
+}
+
+#[test]
+fn a_reset_during_an_upload_never_ends_an_unframed_answer_cleanly() {
+    let origin = Origin::new("a", |_, conn| {
+        conn.send("HTTP/1.1 200 OK\r\n\r\nhalf")?;
+        conn.exactly(1 << 20)?;
+        conn.reset_on_close();
+        Err(ErrorKind::Other.into())
+    });
+    let proxy = Ringway::before(&origin, &[]);
+    for _ in 0..10 {
+        let mut conn = proxy.connect();
+        let _ = conn.send_request("POST /", &[], &vec![0; 32 << 20]);
+        assert!(conn.response().is_err());
+    }
+}

@@ -79,6 +79,7 @@ fn an_upstream_that_does_not_read_holds_the_client_back() {
 /// `/LENGTH/SENT/HEADER` announces one length, sends another, and names its connection's port.
 fn large_answers() -> Origin {
     Origin::new("a", |head, conn| {
+        let head = conn.body(head)?;
         let parts: Vec<&str> = head.target().split('/').collect();
         let [length, sent] = [parts[1], parts[2]].map(|number| number.parse::<usize>().unwrap());
         let port = conn.stream().peer_addr()?.port();
@@ -162,4 +163,16 @@ fn small_answers_survive_a_client_whose_buffers_are_full() {
     (0..sent).for_each(|number| {
         assert_eq!(conn.response().unwrap().text().trim(), format!("/{number}"))
     });
+}
+
+#[test]
+fn a_large_answer_that_arrives_in_one_read_keeps_its_connection() {
+    let origin = large_answers();
+    let proxy = Ringway::before(&origin, &[]);
+    // The first is not spliced, which makes the connection's reads grow.
+    let first = proxy.request("POST /9000000/9000000/X:1", &[], b"x");
+    for _ in 0..5 {
+        let answer = proxy.request("GET /65536/65536/X:1", &[], b"");
+        assert!(answer.body == noise(65_536) && answer.header("x-port") == first.header("x-port"));
+    }
 }

@@ -23,12 +23,30 @@ impl Shared {
         match self.stream.borrow().fd().map(|fd| rustix::net::send(fd, bytes, flags)) {
             Ok(Ok(count)) => count,
             Ok(Err(Errno::AGAIN | Errno::INTR | Errno::NOBUFS | Errno::NOMEM)) => 0,
-            _ => bytes.len(),
+            Ok(Err(errno)) => {
+                self.note_error(&errno.into());
+                bytes.len()
+            }
+            Err(_) => bytes.len(),
         }
     }
 
+    /// The kernel reports a reset once. If a write takes it, a read would see a clean end.
+    pub(super) fn note_error(&self, error: &io::Error) {
+        self.was_reset.update(|was| was || error.kind() == io::ErrorKind::ConnectionReset);
+    }
+
     pub(in crate::rt) fn send_deferred(self: Rc<Self>, bytes: &[u8]) {
-        let sent = self.try_send(bytes, send_flags(Rc::strong_count(&self) == 1));
+        let closes_next = Rc::strong_count(&self) == 1;
+        let sent = self.try_send(bytes, send_flags(closes_next));
+        // Sends the data and the FIN as one packet. Closing would too, but would drop both if
+        // the peer has sent anything more.
+        if closes_next
+            && sent == bytes.len()
+            && let Ok(fd) = self.stream.borrow().fd()
+        {
+            let _ = rustix::net::shutdown(fd, rustix::net::Shutdown::Write);
+        }
         self.turn.set(if sent == bytes.len() { Turn::Written } else { Turn::Backlogged });
         if sent < bytes.len() {
             self.backlog.replace(bytes[sent..].to_vec());
@@ -47,7 +65,7 @@ impl Shared {
         }
     }
 
-    fn consume_backlog(&self, count: usize) {
+    pub(super) fn consume_backlog(&self, count: usize) {
         let mut backlog = self.backlog.borrow_mut();
         backlog.drain(..count);
         if backlog.is_empty() && self.turn.get() == Turn::Backlogged {
@@ -65,7 +83,8 @@ impl Shared {
         while self.turn.get() == Turn::Backlogged {
             let sent = ready!(
                 self.stream.borrow_mut().poll_send(cx, &[IoSlice::new(&self.backlog.borrow())])
-            )?;
+            )
+            .inspect_err(|error| self.note_error(error))?;
             self.consume_backlog(sent);
         }
         Poll::Ready(Ok(()))

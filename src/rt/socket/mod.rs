@@ -30,6 +30,7 @@ pub(super) struct Shared {
     stream: RefCell<State>,
     turn: Cell<Turn>,
     cork: Cell<Cork>,
+    was_reset: Cell<bool>,
     /// What the kernel would not take of a deferred write. It goes before anything else.
     backlog: RefCell<Vec<u8>>,
 }
@@ -85,6 +86,7 @@ impl Socket {
             stream: RefCell::new(state),
             turn: Cell::new(Turn::Ours),
             cork: Cell::new(Cork::Off),
+            was_reset: Cell::new(false),
             backlog: RefCell::default(),
         }))
     }
@@ -198,6 +200,8 @@ impl Socket {
         if self.0.turn.get() == Turn::Deferred {
             outbox::send_now();
         }
+        let unsent = self.0.backlog.borrow().len();
+        self.0.consume_backlog(unsent);
         if let Ok(fd) = self.0.stream.borrow().fd() {
             let _ = SockRef::from(&fd).set_linger(Some(Duration::ZERO));
         }
@@ -217,7 +221,11 @@ impl AsyncRead for Socket {
         {
             return Poll::Ready(read);
         }
+        let room = buf.remaining();
         ready!(stream.registered()?.poll_read(cx, buf))?;
+        if self.0.was_reset.get() && buf.remaining() == room {
+            return Poll::Ready(Err(io::ErrorKind::ConnectionReset.into()));
+        }
         if self.0.turn.get() == Turn::Written {
             self.0.turn.set(Turn::Ours);
         }
@@ -253,7 +261,10 @@ impl AsyncWrite for Socket {
             Turn::Ours | Turn::Written => self.0.turn.set(Turn::Written),
             Turn::Deferred | Turn::Backlogged => ready!(self.0.poll_caught_up(cx))?,
         }
-        self.0.stream.borrow_mut().poll_send(cx, slices)
+        Poll::Ready(
+            ready!(self.0.stream.borrow_mut().poll_send(cx, slices))
+                .inspect_err(|error| self.0.note_error(error)),
+        )
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -262,8 +273,12 @@ impl AsyncWrite for Socket {
 
     /// A deferred write counts as flushed: it will be sent whatever its owner does next.
     #[inline]
-    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Poll::Ready(Ok(()))
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if self.0.turn.get() == Turn::Backlogged {
+            self.0.poll_caught_up(cx)
+        } else {
+            Poll::Ready(Ok(()))
+        }
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
