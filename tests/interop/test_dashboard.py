@@ -92,6 +92,14 @@ def owner(proxy: Ringway, key: str) -> str:
     return json.loads(proxy.admin(f"/api/lookup?pool=default&key={key}"))["upstream"]
 
 
+def eject(proxy: Ringway, name: str) -> Counter[str]:
+    """Fails a dead upstream exactly often enough. More requests would race with the new ring."""
+    key = next(key for key in users(100) if owner(proxy, key) == name)
+    served = send(proxy, [key] * EJECT_AFTER)
+    proxy.wait_for_metric("ringway_upstream_healthy", 0, pool="default", upstream=name)
+    return served
+
+
 @pytest.fixture(scope="module")
 def day(binary: Path, pki: Pki, tmp_path_factory: pytest.TempPathFactory) -> Iterator[Day]:
     with contextlib.ExitStack() as stack:
@@ -145,8 +153,9 @@ def day(binary: Path, pki: Pki, tmp_path_factory: pytest.TempPathFactory) -> Ite
             second.reload(upstreams=upstreams(b_weight=2), retrys=1)
         doomed.stop()
         hot = next(key for key in users(100) if owner(first, key) == "a")
-        served = [send(first, users(300) + [hot] * 900), send(second, users(200))]
-        served[1] += send(second, [""] * KEYLESS)
+        served = [eject(replica, "c") for replica in replicas]
+        served[0] += send(first, users(300) + [hot] * 900)
+        served[1] += send(second, users(200) + [""] * KEYLESS)
         assert all(it.keys() == {"a", "b"} for it in served)
         send(first, users(400), "/other")
 
