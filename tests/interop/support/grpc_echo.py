@@ -65,7 +65,8 @@ class EchoServer:
     def _hang(self, request: bytes, context: grpc.ServicerContext) -> Iterator[bytes]:
         """Sends the seconds left until the deadline, then nothing."""
         ended: queue.Queue[None] = queue.Queue()
+        # In a callback, since grpcio does not resume a handler whose call has already ended.
+        context.add_callback(lambda: self.abandoned.put(request))
         context.add_callback(lambda: ended.put(None))
         yield b"%f" % context.time_remaining()
         ended.get()
-        self.abandoned.put(request)
