@@ -3,6 +3,7 @@
 mod access_log;
 mod bounded_load;
 mod commands;
+mod compatibility;
 mod discovery;
 mod early_answers;
 mod failover;
