@@ -18,6 +18,7 @@ mod admin;
 mod cli;
 mod config;
 mod control;
+mod headers;
 mod instance;
 mod metrics;
 mod pool;
@@ -28,6 +29,7 @@ mod server;
 #[cfg(test)]
 mod testing;
 mod tls;
+mod transfer;
 mod upstream;
 
 #[doc(hidden)]
@@ -37,11 +39,12 @@ pub use self::instance::{Proxy, StartError};
 
 /// Each parser's name and the check that `fuzz/run` feeds.
 #[cfg(fuzzing)]
-pub const PARSERS: [(&str, fn(&[u8])); 6] = [
-    ("cookies", proxy::properties::cookies),
-    ("queries", proxy::properties::queries),
-    ("forwarded_addresses", proxy::properties::forwarded_addresses),
-    ("templates", config::properties::templates),
-    ("addresses", config::properties::addresses),
-    ("config", config::properties::config),
+pub const PARSERS: [(&str, fn(&[u8])); 7] = [
+    ("cookies", proxy::invariants::cookies),
+    ("queries", proxy::invariants::queries),
+    ("forwarded_addresses", proxy::invariants::forwarded_addresses),
+    ("chunked", transfer::invariants::chunked),
+    ("templates", config::invariants::templates),
+    ("addresses", config::invariants::addresses),
+    ("config", config::invariants::config),
 ];

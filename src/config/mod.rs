@@ -6,14 +6,14 @@ mod encoding;
 mod error;
 mod files;
 mod health;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod invariants;
 mod key;
 mod limits;
 mod placement;
 mod pool;
 mod pools;
 mod process;
-#[cfg(any(test, fuzzing))]
-pub(crate) mod properties;
 mod reader;
 mod routes;
 mod scalar;

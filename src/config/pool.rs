@@ -37,7 +37,7 @@ pub(super) const FIELDS: &[&str] = &[
     "replicate",
     "relay",
 ];
-pub(super) const TIMEOUT_FIELDS: &[&str] = &["connect", "response", "idle", "tunnel"];
+pub(super) const TIMEOUT_FIELDS: &[&str] = &["connect", "response", "idle", "tunnel", "keepalive"];
 pub(crate) const DEFAULT_POOL: &str = "default";
 
 #[derive(Clone, Debug)]
@@ -102,11 +102,12 @@ pub(crate) struct Timeouts {
     pub idle: Duration,
     /// Silence in both directions after an upgrade.
     pub tunnel: Option<Duration>,
+    pub keepalive: Duration,
 }
 
 impl Timeouts {
     pub fn all(limit: Duration) -> Self {
-        Self { connect: limit, response: limit, idle: limit, tunnel: Some(limit) }
+        Self { connect: limit, response: limit, idle: limit, tunnel: Some(limit), keepalive: limit }
     }
 }
 
@@ -123,6 +124,7 @@ impl Default for PoolConfig {
                 response: Duration::from_secs(60),
                 idle: Duration::from_secs(300),
                 tunnel: Some(Duration::from_secs(3600)),
+                keepalive: Duration::from_secs(30),
             },
             expose_upstream: false,
             protocol: Protocol::Http1,
@@ -162,6 +164,7 @@ impl PoolConfig {
             section.set("connect", &mut timeouts.connect, positive_duration);
             section.set("response", &mut timeouts.response, positive_duration);
             section.set("idle", &mut timeouts.idle, positive_duration);
+            section.set("keepalive", &mut timeouts.keepalive, duration);
             section.set("tunnel", &mut timeouts.tunnel, or_off(positive_duration));
         }
         section.set("expose_upstream", &mut self.expose_upstream, boolean);

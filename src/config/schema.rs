@@ -106,6 +106,7 @@ fn pool() -> Value {
             "connect": duration("To open a connection"),
             "response": duration("From the end of the upload to the head of the answer"),
             "idle": duration("Silence in the middle of a body"),
+            "keepalive": duration("How long an unused connection is kept"),
             "tunnel": or_off(duration("Silence in both directions of a tunnel")),
         }))),
         "expose_upstream": switch("Adds X-Ringway-Upstream to answers"),

@@ -16,7 +16,10 @@ use super::{Event, Handle};
 use crate::config::{HealthCheck, Timeouts};
 use crate::pool::Upstream;
 use crate::rt::Task;
-use crate::upstream::{Attempt, Cause, Delivery, Endpoint, Failure, Links, Payload, Reuse};
+use crate::upstream::{
+    Attempt, Caller, Cause, ClientId, ConnectionPool, Delivery, Endpoint, Failure, RequestBody,
+    Reuse, UpstreamBody, check_connection,
+};
 
 /// Bounds the descriptors that probes hold when a large pool stops answering.
 const CONCURRENT: usize = 256;
@@ -92,7 +95,9 @@ impl Prober {
 }
 
 async fn probe(endpoint: &Arc<Endpoint>, check: &HealthCheck) -> Result<(), ProbeFailure> {
-    let Some(path) = &check.path else { return Ok(endpoint.check(check.timeout).await?) };
+    let Some(path) = &check.path else {
+        return Ok(check_connection(endpoint, check.timeout).await?);
+    };
     let deadline = Instant::now() + check.timeout;
     let late = |_| Failure::new(Cause::Timeout, Delivery::Sent);
     let response = timeout(check.timeout, get(endpoint, path, check)).await.map_err(late)??;
@@ -106,7 +111,7 @@ async fn get(
     endpoint: &Arc<Endpoint>,
     path: &PathAndQuery,
     check: &HealthCheck,
-) -> Result<http::Response<crate::upstream::Reply>, Failure> {
+) -> Result<http::Response<UpstreamBody>, Failure> {
     let (mut head, ()) = Request::new(()).into_parts();
     head.uri = path.clone().into();
     head.headers.insert(HOST, check.host.clone().unwrap_or_else(|| endpoint.host_header()));
@@ -114,8 +119,8 @@ async fn get(
     head.headers.insert(CONNECTION, HeaderValue::from_static("close"));
     let timeouts = Timeouts::all(check.timeout);
     // A new connection each time, since being able to open one is part of being healthy.
-    let (payload, reuse, now) = (&Payload::Empty, Reuse::Never, Instant::now());
-    Links::default()
-        .send(&Attempt { endpoint, head: &head, payload, timeouts: &timeouts, reuse, now })
-        .await
+    let (body, reuse, now) = (&RequestBody::Empty, Reuse::Never, Instant::now());
+    let caller = &Caller { connection: ClientId::default().owner(), signs_in: false };
+    let attempt = Attempt { endpoint, caller, head: &head, body, timeouts: &timeouts, reuse, now };
+    ConnectionPool::default().send(&attempt).await
 }

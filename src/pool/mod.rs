@@ -6,10 +6,10 @@ mod history;
 mod live;
 mod pins;
 mod state;
-mod turns;
 mod upstream;
 mod view;
 mod warm_up;
+mod write_locks;
 
 pub(crate) use self::choice::{Choice, Choices};
 pub(crate) use self::history::{History, RingChange};

@@ -8,7 +8,7 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::budget::Budget;
-use super::turns::Turns;
+use super::write_locks::WriteLocks;
 use crate::metrics::{PerWorker, PoolCounts};
 use crate::rt::{Throttle, lock};
 
@@ -18,7 +18,7 @@ pub(crate) struct PoolState {
     pub counts: PerWorker<PoolCounts>,
     pub log: Throttle,
     pub shortfall_log: Throttle,
-    pub turns: Turns,
+    pub write_locks: WriteLocks,
     /// Counted only under bounded load.
     pub(super) in_flight: AtomicUsize,
     budget: Mutex<Budget>,
@@ -33,7 +33,7 @@ impl PoolState {
             counts: PerWorker::new(workers),
             log: Throttle::default(),
             shortfall_log: Throttle::default(),
-            turns: Turns::default(),
+            write_locks: WriteLocks::default(),
             in_flight: AtomicUsize::new(0),
             budget: Mutex::new(Budget::new(Instant::now())),
             eject_after: AtomicU32::new(u32::MAX),

@@ -11,7 +11,7 @@ use super::PoolState;
 use crate::config::BoundedLoad;
 use crate::metrics::{FailureReason, Label, PerWorker, Traffic};
 use crate::rt::lock;
-use crate::upstream::{Cause, Failure};
+use crate::upstream::{Blame, Cause, Failure};
 
 #[derive(Debug)]
 pub(crate) struct Upstream {
@@ -83,10 +83,11 @@ impl Upstream {
     #[cold]
     pub fn failed(&self, failure: &Failure) {
         match failure.cause.upstream_fault() {
+            Some(_) if failure.blame == Blame::None => return,
             Some(reason) if !failure.stale => {
                 self.failures[reason as usize].fetch_add(1, Relaxed);
                 self.note_failure(failure.to_string());
-                if !failure.excused {
+                if failure.blame == Blame::Full {
                     self.pool.note_streak(self.streak.fetch_add(1, Relaxed).saturating_add(1));
                 }
             }

@@ -5,26 +5,29 @@ use http::header::HOST;
 use http::request::Parts;
 use tokio::time::Instant;
 
-use super::Refusal;
-use super::record::Trail;
+use super::record::AttemptLog;
+use super::refusal::Refusal;
+use super::worker::Worker;
 use crate::config::{HostRule, Protocol};
+use crate::headers;
 use crate::pool::{Choice, Choices, Claim, Member, PoolView};
-use crate::upstream::{Attempt, Delivery, Failure, Links, Payload, Reply, Reuse};
+use crate::upstream::{Attempt, Caller, Delivery, Failure, RequestBody, Reuse, UpstreamBody};
 
 /// An HTTP/2 upstream that renews its connections often can turn one request away several times.
 const UNSENT_REPEATS: u32 = 16;
 
-/// An answer, and the place in the pool of the member that gave it.
-pub(super) struct Served {
-    pub place: usize,
-    pub response: Response<Reply>,
+/// A response, and the index in the pool of the member that gave it.
+pub(super) struct MemberResponse {
+    pub member: usize,
+    pub response: Response<UpstreamBody>,
 }
 
 pub(super) struct Attempts<'a> {
     pub pool: &'a PoolView,
     head: &'a mut Parts,
-    payload: &'a Payload,
-    links: &'a Links,
+    body: &'a RequestBody,
+    worker: &'a Worker,
+    caller: &'a Caller,
     /// `Host` names whichever upstream is tried.
     host_is_upstream: bool,
 }
@@ -33,38 +36,39 @@ impl<'a> Attempts<'a> {
     pub fn new(
         pool: &'a PoolView,
         head: &'a mut Parts,
-        payload: &'a Payload,
-        links: &'a Links,
+        body: &'a RequestBody,
+        worker: &'a Worker,
+        caller: &'a Caller,
     ) -> Self {
         // An HTTP/2 upstream can refuse a request unprocessed after some of its body has gone.
-        if let Payload::Streamed(upload) = payload
+        if let Some(upload) = body.upload()
             && (head.method.is_idempotent() || pool.config.protocol == Protocol::Http2)
         {
             upload.keep_for_replay(pool.config.protocol);
         }
         let host_is_upstream =
-            pool.config.host == HostRule::Upstream || !head.headers.keys().any(|name| name == HOST);
-        Self { pool, head, payload, links, host_is_upstream }
+            pool.config.host == HostRule::Upstream || headers::host(&head.headers).is_none();
+        Self { pool, head, body, worker, caller, host_is_upstream }
     }
 
     /// Tries upstreams in turn until one answers.
     pub async fn run(
         &mut self,
-        choices: &mut Choices<'a>,
-        trail: &mut Trail,
+        choices: &mut Choices<'_>,
+        log: &mut AttemptLog,
         mut now: Instant,
-    ) -> Result<Served, Refusal> {
+    ) -> Result<MemberResponse, Refusal> {
         let mut choice = choices.next().ok_or(Refusal::NoUpstream)?;
         let mut retries = self.pool.config.retries;
         loop {
             let Choice { place, member, claim } = choice;
-            (trail.claim, trail.reroute) = (Some(claim), choices.reroute);
-            trail.attempts += 1;
+            (log.in_flight, log.reroute) = (Some(claim), choices.reroute);
+            log.count += 1;
             let failure = match self.send(member, now).await {
-                Ok(response) => return Ok(Served { place, response }),
+                Ok(response) => return Ok(MemberResponse { member: place, response }),
                 Err(failure) => failure,
             };
-            trail.failed(&member.upstream, &failure);
+            log.failed(&member.upstream, &failure);
             let was_sent = failure.delivery != Delivery::Unsent;
             let may_retry = retries > 0
                 && failure.cause.upstream_fault().is_some()
@@ -73,7 +77,7 @@ impl<'a> Attempts<'a> {
             match next.filter(|_| !was_sent || self.pool.state.spend_retry()) {
                 Some(next) => (choice, now, retries) = (next, Instant::now(), retries - 1),
                 None => {
-                    trail.claim.take_if(|_| !was_sent);
+                    log.in_flight.take_if(|_| !was_sent);
                     return Err(failure.into());
                 }
             }
@@ -81,16 +85,16 @@ impl<'a> Attempts<'a> {
     }
 
     /// One attempt at a given member, whose failure is counted and goes no further.
-    pub async fn send_aside(&mut self, place: usize) -> Option<(Served, Claim)> {
+    pub async fn send_aside(&mut self, place: usize) -> Option<(MemberResponse, Claim)> {
         let (member, claim) = (&self.pool.members[place], self.pool.claim(place));
         let sent = self.send(member, Instant::now()).await;
         let response = sent.inspect_err(|failure| member.upstream.failed(failure)).ok()?;
         member.upstream.succeeded();
-        Some((Served { place, response }, claim))
+        Some((MemberResponse { member: place, response }, claim))
     }
 
     pub fn can_replay(&self) -> bool {
-        self.payload.can_replay()
+        self.body.can_replay()
     }
 
     pub fn head(&self) -> &Parts {
@@ -98,22 +102,27 @@ impl<'a> Attempts<'a> {
     }
 
     /// A pooled connection that turns out to be closed gets a fresh one, where that is safe.
-    async fn send(&mut self, member: &Member, now: Instant) -> Result<Response<Reply>, Failure> {
+    async fn send(
+        &mut self,
+        member: &Member,
+        now: Instant,
+    ) -> Result<Response<UpstreamBody>, Failure> {
         if self.host_is_upstream {
             self.head.headers.insert(HOST, member.endpoint.host_header());
         }
-        let is_simple = self.head.method.is_idempotent() && matches!(self.payload, Payload::Empty);
+        let is_simple = self.head.method.is_idempotent() && self.body.upload().is_none();
         let mut attempt = Attempt {
             endpoint: &member.endpoint,
             head: self.head,
-            payload: self.payload,
+            body: self.body,
+            caller: self.caller,
             timeouts: &self.pool.config.timeouts,
             reuse: if is_simple { Reuse::Any } else { Reuse::Checked },
             now,
         };
         let (mut unsent_repeats, mut sent_repeats) = (UNSENT_REPEATS, 1);
         loop {
-            match self.links.send(&attempt).await {
+            match self.worker.connections.send(&attempt).await {
                 Err(mut failure) if failure.stale && self.can_repeat(&failure) => {
                     let is_unsent = failure.delivery == Delivery::Unsent;
                     let left = if is_unsent { &mut unsent_repeats } else { &mut sent_repeats };
@@ -130,11 +139,11 @@ impl<'a> Attempts<'a> {
     }
 
     fn can_repeat(&self, failure: &Failure) -> bool {
-        self.payload.can_replay()
+        self.body.can_replay()
             && match failure.delivery {
                 Delivery::Unsent => true,
                 Delivery::Sent => self.head.method.is_idempotent(),
-                Delivery::Answered => false,
+                Delivery::Responded => false,
             }
     }
 }

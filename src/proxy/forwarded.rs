@@ -2,18 +2,18 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use http::header::{FORWARDED, HOST};
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::header::FORWARDED;
+use http::{HeaderMap, HeaderName};
 use ipnet::IpNet;
 
-use super::Peer;
-use super::hops::{joined, tokens};
+use super::client::Client;
+use crate::headers::{self, joined, tokens};
 
 static FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 static PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 static FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 
-/// Whether the peer's own forwarded headers are believed.
+/// Whether a client's own forwarded headers are believed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Trust {
     Trusted,
@@ -30,14 +30,10 @@ impl Trust {
     }
 }
 
-pub(super) fn ip_header(ip: IpAddr) -> HeaderValue {
-    ip.to_string().try_into().unwrap_or(HeaderValue::from_static("unknown"))
-}
-
-/// For a trusted peer: the last address in `X-Forwarded-For` that is not a trusted proxy's.
+/// Behind the trusted `proxy`: the last address in `X-Forwarded-For` that is not a trusted proxy's.
 /// An entry that is no address ends the search, since nothing before it is vouched for.
-pub(super) fn client_ip(headers: &HeaderMap, peer: IpAddr, trusted: &[IpNet]) -> IpAddr {
-    let mut client = peer;
+pub(super) fn client_ip(headers: &HeaderMap, proxy: IpAddr, trusted: &[IpNet]) -> IpAddr {
+    let mut client = proxy;
     for hop in headers.get_all(&FOR).iter().flat_map(tokens).rev().map_while(parse_hop) {
         client = hop;
         if Trust::of(hop, trusted) == Trust::Untrusted {
@@ -83,17 +79,16 @@ pub(super) fn is_https(headers: &HeaderMap) -> bool {
 }
 
 /// Extends what is there, which by now is only what a trusted proxy said.
-pub(super) fn add(headers: &mut HeaderMap, peer: &Peer, trust: Trust) {
-    // `Host` is nearly always first, and looking it up would hash its name.
-    let host = headers.iter().find(|(name, _)| *name == HOST).map(|(_, value)| value.clone());
-    let mut chain = peer.ip_text().clone();
+pub(super) fn add(headers: &mut HeaderMap, client: &Client, trust: Trust) {
+    let host = headers::host(headers).cloned();
+    let mut chain = client.ip_text().clone();
     if trust == Trust::Trusted {
         chain = joined(headers.get_all(&FOR).iter().chain([&chain]), ", ");
         if headers.contains_key(FORWARDED) {
-            let node = if peer.ip.is_ipv6() {
-                format!("for=\"[{}]\"", peer.ip)
+            let node = if client.ip.is_ipv6() {
+                format!("for=\"[{}]\"", client.ip)
             } else {
-                format!("for={}", peer.ip)
+                format!("for={}", client.ip)
             };
             if let Ok(node) = node.try_into() {
                 headers.append(FORWARDED, node);
@@ -105,7 +100,7 @@ pub(super) fn add(headers: &mut HeaderMap, peer: &Peer, trust: Trust) {
         Trust::Trusted => _ = headers.entry(name).or_insert(value),
         Trust::Untrusted => _ = headers.insert(name, value),
     };
-    set(&PROTO, peer.scheme.header());
+    set(&PROTO, client.scheme.header());
     if let Some(host) = host {
         set(&FORWARDED_HOST, host);
     }

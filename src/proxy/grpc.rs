@@ -1,19 +1,14 @@
 //! ringway's own failures in the form that gRPC clients understand.
 
 use bytes::Bytes;
-use http::header::CONTENT_TYPE;
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 
-use super::Refusal;
+use super::refusal::Refusal;
 
 /// HTTP/1 carries only the trailers that were announced, and gRPC servers announce none.
 pub(super) const TRAILERS: HeaderValue =
     HeaderValue::from_static("grpc-status, grpc-message, grpc-status-details-bin");
-
-/// gRPC-Web is not included: it is ordinary HTTP to a proxy.
-pub(super) fn is_content_type(value: &HeaderValue) -> bool {
-    matches!(value.as_bytes().strip_prefix(b"application/grpc"), Some([] | [b'+' | b';', ..]))
-}
 
 pub(super) fn status(refusal: Refusal) -> HeaderMap {
     let code: u16 = match refusal.classify().0 {
@@ -35,6 +30,7 @@ pub(super) fn response(refusal: Refusal) -> Response<Bytes> {
     let mut response = refusal.response().map(|_| Bytes::new());
     *response.status_mut() = StatusCode::OK;
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
+    response.headers_mut().remove(CONTENT_LENGTH);
     response.headers_mut().extend(status(refusal));
     response
 }

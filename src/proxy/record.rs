@@ -1,155 +1,146 @@
-//! The account of one request. It is settled on drop, so no way of ending can skip it.
+//! The account of one request. It is closed on drop, so no way of ending can skip it.
 
 use std::rc::Rc;
 use std::sync::Arc;
 
-use http::request::Parts;
-use http::{StatusCode, Version};
+use http::StatusCode;
 use tokio::time::Instant;
 
-use super::Peer;
 use super::refusal::CLIENT_LEFT;
-use super::worker::Busy;
+use super::worker::{Busy, Worker};
 use crate::access::Entry;
 use crate::metrics::{Label, Reroute};
-use crate::pool::{Claim, PoolState, PoolView, Upstream};
-use crate::upstream::{Delivery, Failure, Payload, UploadWatch};
-
-/// What a request needs beyond an ordinary answer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Kind {
-    Plain,
-    Grpc,
-    Upgrade,
-}
+use crate::pool::{Claim, PoolState, Upstream};
+use crate::upstream::{Delivery, Failure, Upload};
 
 /// What the attempts at a request came to.
 #[derive(Default)]
-pub(super) struct Trail {
-    /// On the upstream that has the request, or that answered it.
-    pub claim: Option<Claim>,
-    pub attempts: u32,
+pub(super) struct AttemptLog {
+    /// On the upstream that has the request, or that responded to it.
+    pub in_flight: Option<Claim>,
+    pub count: u32,
     pub reroute: Option<Reroute>,
     /// The first attempt failed, but not for want of a connection.
     pub first_was_reached: bool,
     last_failure: Option<Box<str>>,
 }
 
-impl Trail {
+impl AttemptLog {
     #[cold]
     pub fn failed(&mut self, upstream: &Upstream, failure: &Failure) {
         upstream.failed(failure);
-        self.first_was_reached |= self.attempts == 1 && failure.delivery != Delivery::Unsent;
+        self.first_was_reached |= self.count == 1 && failure.delivery != Delivery::Unsent;
         self.last_failure = Some(format!("{}: {failure}", upstream.name).into());
     }
+}
 
-    /// A failure of the upstream whose answer was on its way.
-    pub fn answer_failed(&mut self, failure: &Failure) {
-        if let Some(upstream) = self.claim.as_ref().map(|claim| claim.upstream.clone()) {
-            self.failed(&upstream, failure);
+/// A request's line in the access log, written when this is dropped. Unless the response has been
+/// confirmed as delivered by then, the line says that the client left.
+pub(crate) struct LogLine {
+    /// `None` once it has been written.
+    entry: Option<Box<Entry>>,
+    worker: Rc<Worker>,
+}
+
+impl LogLine {
+    pub fn delivered(mut self) {
+        if let Some(entry) = self.entry.take() {
+            self.worker.live.access_log.submit(entry);
+        }
+    }
+}
+
+impl Drop for LogLine {
+    fn drop(&mut self) {
+        if let Some(mut entry) = self.entry.take() {
+            entry.error.get_or_insert(Record::LEFT);
+            self.worker.live.access_log.submit(entry);
         }
     }
 }
 
 pub(super) struct Record {
-    pub peer: Rc<Peer>,
-    pub kind: Kind,
-    pub may_splice: bool,
-    pub version: Version,
     pub started: Instant,
     pub status: StatusCode,
-    pub trail: Trail,
-    pool: Option<Arc<PoolState>>,
+    pub attempts: AttemptLog,
+    pub pool: Option<Arc<PoolState>>,
     /// Only while the access log is on.
-    log: Option<Box<(Box<Entry>, Option<UploadWatch>)>>,
-    counted: bool,
-    _busy: Busy,
+    pub line: Option<LogLine>,
+    /// For the line, while it may still grow.
+    upload: Option<Upload>,
+    is_counted: bool,
+    /// `None` once it is closed.
+    busy: Option<Busy>,
 }
 
 impl Record {
-    pub fn open(peer: &Rc<Peer>, head: &Parts) -> Self {
-        let number = peer.worker.begun.get().wrapping_add(1);
-        peer.worker.begun.set(number);
-        peer.gap.set(number.wrapping_sub(peer.last_number.replace(number)));
-        peer.begun.update(|count| count + 1);
-        peer.open.update(|count| count + 1);
+    /// The access log's error for a client that did not get its whole response.
+    pub const LEFT: &str = "client_left";
+
+    pub fn open(worker: &Rc<Worker>, entry: Option<Box<Entry>>, upload: Option<&Upload>) -> Self {
         Self {
-            peer: peer.clone(),
-            kind: Kind::Plain,
-            may_splice: false,
-            version: head.version,
             started: Instant::now(),
             status: CLIENT_LEFT,
-            trail: Trail::default(),
+            attempts: AttemptLog::default(),
             pool: None,
-            log: None,
-            counted: false,
-            _busy: Busy::new(&peer.worker),
+            upload: entry.as_ref().and(upload).cloned(),
+            line: entry.map(|entry| LogLine { entry: Some(entry), worker: worker.clone() }),
+            is_counted: false,
+            busy: Some(Busy::new(worker)),
         }
     }
 
-    pub fn begin_log(&mut self, entry: Box<Entry>, payload: &Payload) {
-        self.log = Some(Box::new((entry, payload.unfinished().map(|upload| upload.watch()))));
-    }
-
-    /// Does nothing while the access log is off.
+    /// `None` while the access log is off.
     #[inline]
-    pub fn log(&mut self, change: impl FnOnce(&mut Entry)) {
-        if let Some(log) = &mut self.log {
-            change(&mut log.0);
-        }
+    pub fn entry(&mut self) -> Option<&mut Entry> {
+        self.line.as_mut()?.entry.as_deref_mut()
     }
 
-    pub fn routed_to(&mut self, pool: &PoolView) {
-        self.pool = Some(pool.state.clone());
-        self.peer.idle_limit.set(pool.config.timeouts.idle);
+    pub fn note_response(&mut self, status: StatusCode) {
+        self.status = status;
+        let (started, upload) = (self.started, self.upload.take_if(|upload| upload.is_complete()));
+        if let Some(entry) = self.entry() {
+            entry.first_byte = Some(started.elapsed());
+            entry.bytes_in = upload.map_or(0, |upload| upload.received());
+        }
     }
 
     /// Adds the request to the metrics, unless that has been done.
     pub fn count(&mut self) {
-        if std::mem::replace(&mut self.counted, true) {
-            return;
-        }
-        let worker = &self.peer.worker;
-        let traffic = match (&self.trail.claim, &self.pool) {
-            (Some(claim), _) => claim.upstream.traffic.of(worker.id),
+        let Some(Busy(worker)) = self.busy.as_ref().filter(|_| !self.is_counted) else { return };
+        let traffic = match (&self.attempts.in_flight, &self.pool) {
+            (Some(in_flight), _) => in_flight.upstream.traffic.of(worker.id),
             (None, Some(pool)) => &pool.counts.of(worker.id).unserved,
             (None, None) => &worker.counts().unrouted,
         };
         traffic.record(self.status, self.started.elapsed());
+        self.is_counted = true;
     }
 
-    #[inline(never)]
-    fn submit(&mut self, (mut entry, upload): (Box<Entry>, Option<UploadWatch>)) {
-        entry.status = self.status.as_u16();
-        entry.bytes_in += upload.map_or(0, |upload| upload.received());
-        entry.duration = Some(self.started.elapsed());
-        entry.pool = self.pool.as_ref().map(|pool| pool.name.clone());
-        entry.upstream = self.trail.claim.as_ref().map(|claim| claim.upstream.name.clone());
-        entry.attempts = self.trail.attempts;
-        entry.rerouted = self.trail.reroute.map(Label::text);
-        entry.last_failure = self.trail.last_failure.take();
-        if self.status == CLIENT_LEFT {
-            entry.error = Some(Self::LEFT);
+    /// Ends the request's time in flight, unless that has been done.
+    pub fn close(&mut self) {
+        self.count();
+        let in_flight = self.attempts.in_flight.take();
+        if self.busy.take().is_some()
+            && let Some(LogLine { entry: Some(entry), .. }) = &mut self.line
+        {
+            entry.status = self.status.as_u16();
+            entry.bytes_in += self.upload.take().map_or(0, |upload| upload.received());
+            entry.duration = Some(self.started.elapsed());
+            entry.pool = self.pool.as_ref().map(|pool| pool.name.clone());
+            entry.upstream = in_flight.map(|in_flight| in_flight.upstream.name.clone());
+            entry.attempts = self.attempts.count;
+            entry.rerouted = self.attempts.reroute.map(Label::text);
+            entry.last_failure = self.attempts.last_failure.take();
+            if self.status == CLIENT_LEFT {
+                entry.error = Some(Self::LEFT);
+            }
         }
-        self.peer.worker.live.access_log.submit(entry);
     }
-
-    /// The access log's error for a client that did not stay for its whole answer.
-    pub const LEFT: &str = "client_left";
 }
 
 impl Drop for Record {
     fn drop(&mut self) {
-        self.count();
-        if let Some(log) = self.log.take() {
-            self.submit(*log);
-        }
-        self.peer.open.update(|count| count - 1);
-        if self.peer.open.get() == 0
-            && let Some(connection) = self.peer.when_idle.take()
-        {
-            connection.wake();
-        }
+        self.close();
     }
 }

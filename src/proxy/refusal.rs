@@ -1,9 +1,10 @@
 //! The answers that ringway makes itself.
 
 use bytes::Bytes;
-use http::header::CONTENT_TYPE;
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderName, HeaderValue, Response, StatusCode};
 
+use crate::headers::X_RINGWAY_COPIES;
 use crate::upstream::{Cause, Failure};
 
 /// nginx's code for a client that left before its answer began.
@@ -81,12 +82,15 @@ impl Refusal {
         let (status, error) = self.classify();
         // 499 is for the records. A client that closed only its sending half gets a real status.
         let status = if status == CLIENT_LEFT { StatusCode::BAD_REQUEST } else { status };
-        let mut response = Response::new(format!("{status}: {}\n", self.summary()).into());
+        let text = format!("{status}: {}\n", self.summary());
+        let length = text.len().into();
+        let mut response = Response::new(text.into());
         *response.status_mut() = status;
         let headers = response.headers_mut();
         headers.insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
+        headers.insert(CONTENT_LENGTH, length);
         if let Self::TooFewCopies(copies) = self {
-            headers.insert(super::replicate::COPIES, copies.into());
+            headers.insert(&X_RINGWAY_COPIES, copies.into());
         }
         if let Ok(value) = format!("ringway; error={error}").try_into() {
             headers.insert(PROXY_STATUS, value);

@@ -3,8 +3,8 @@
 use futures_util::FutureExt;
 use http::{Method, StatusCode};
 
-use super::attempts::{Attempts, Served};
-use super::record::Trail;
+use super::attempts::{Attempts, MemberResponse};
+use super::record::AttemptLog;
 use crate::config::PoolConfig;
 use crate::metrics::Reroute;
 use crate::pool::Choices;
@@ -40,25 +40,25 @@ pub(super) fn hops(
 
 /// The first hit, else `miss`.
 pub(super) async fn run(
-    mut miss: Served,
+    mut miss: MemberResponse,
     hops: usize,
     attempts: &mut Attempts<'_>,
     choices: &Choices<'_>,
-    trail: &mut Trail,
-) -> Served {
+    log: &mut AttemptLog,
+) -> MemberResponse {
     let pool = attempts.pool;
     for place in choices.relay_order().take(hops).collect::<Vec<_>>() {
         if !attempts.can_replay() {
             break;
         }
-        trail.attempts += 1;
+        log.count += 1;
         let Some((mut served, held)) = attempts.send_aside(place).await else { continue };
         if is_hit(&pool.config, served.response.status()) {
             // A short body has already arrived, and reading it lets the connection be reused.
             miss.response.body_mut().skim().now_or_never();
-            pool.members[miss.place].upstream.succeeded();
-            trail.reroute = (!choices.is_owner(place)).then_some(Reroute::Relay);
-            trail.claim = Some(held);
+            pool.members[miss.member].upstream.succeeded();
+            log.reroute = (!choices.is_owner(place)).then_some(Reroute::Relay);
+            log.in_flight = Some(held);
             return served;
         }
         served.response.body_mut().skim().now_or_never();

@@ -13,17 +13,18 @@ use http::{HeaderName, HeaderValue, Method, StatusCode};
 use tokio::time::{Instant, timeout};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::attempts::{Attempts, Served};
-use super::record::Trail;
-use super::worker::Busy;
-use super::{Record, Refusal, Worker};
+use super::attempts::{Attempts, MemberResponse};
+use super::record::AttemptLog;
+use super::refusal::Refusal;
+use super::request::Request;
+use super::worker::{Busy, Worker};
 use crate::config::{PoolConfig, Replicate};
+use crate::headers::X_RINGWAY_COPIES;
 use crate::metrics::CopyResult;
 use crate::pool::{Choices, Claim, PoolView};
 use crate::ring::KeyHash;
-use crate::upstream::{Cause, Payload, Spool};
+use crate::upstream::{Caller, Cause, RequestBody, Spool};
 
-pub(super) const COPIES: HeaderName = HeaderName::from_static("x-ringway-copies");
 const COPY: HeaderName = HeaderName::from_static("x-ringway-copy");
 /// Only the owner can judge these: a copy's validators are its own. The last is WebDAV's.
 const PRECONDITIONS: [HeaderName; 6] = [
@@ -39,54 +40,62 @@ fn replication<'a>(pool: &'a PoolConfig, method: &Method) -> Option<&'a Replicat
     pool.replicate.as_ref().filter(|replicate| replicate.methods.contains(method))
 }
 
+/// The key of a write that goes to several upstreams, unless it lacks one.
+pub(super) struct WrittenKey(Option<Vec<u8>>);
+
+/// `None` for any other request.
 #[inline]
-pub(super) fn applies(pool: &PoolConfig, method: &Method, has_key: bool) -> bool {
-    replication(pool, method).is_some()
-        || (pool.relay.is_some() && has_key && method == Method::DELETE)
+pub(super) fn written_key(
+    pool: &PoolConfig,
+    method: &Method,
+    key: Option<&[u8]>,
+) -> Option<WrittenKey> {
+    let applies = replication(pool, method).is_some()
+        || (pool.relay.is_some() && key.is_some() && method == Method::DELETE);
+    applies.then(|| WrittenKey(key.map(<[u8]>::to_vec)))
 }
 
 pub(super) async fn run(
-    pool: &Arc<PoolView>,
-    head: &Parts,
-    payload: &Payload,
-    key: Option<Vec<u8>>,
-    record: &mut Record,
-) -> Result<Served, Refusal> {
+    request: &mut Request<'_>,
+    pool: &PoolView,
+    key: WrittenKey,
+) -> Result<MemberResponse, Refusal> {
     let config = &pool.config;
-    let key = key.ok_or(Refusal::BadRequest("a write with no key could not be found again"))?;
+    let key = key.0.ok_or(Refusal::BadRequest("a write with no key could not be found again"))?;
     let limit = config
         .replicate
         .as_ref()
         .map_or(Replicate::DEFAULT_MAX_BODY_BYTES, |each| each.max_body_bytes);
-    let spool = Spool::fill(payload, limit, config.timeouts.idle).await.inspect_err(|failure| {
+    let spool = request.body.spool(limit, config.timeouts.idle).await.inspect_err(|failure| {
         if let Some(count) = (failure.cause == Cause::Shortage).then(|| pool.state.log.admit()).flatten() {
             tracing::warn!(pool = &*config.name, error = %failure, count, "cannot hold a write's body");
         }
     })?;
-    let mut head = head.clone();
+    let mut head = request.head.clone();
     head.headers.remove(EXPECT);
     if spool.trailers.is_none() && head.headers.remove(TRANSFER_ENCODING).is_some() {
         head.headers.insert(CONTENT_LENGTH, spool.length.into());
     }
 
-    let turn = timeout(config.timeouts.response, pool.state.turns.take(xxh3_64(&key))).await;
-    let turn = turn.map_err(|_| Refusal::Failed(Cause::Timeout))?;
-    let worker = record.peer.worker.clone();
-    // The body and the turn may have taken long, and the write must go where reads now do.
+    let lock = timeout(config.timeouts.response, pool.state.write_locks.lock(xxh3_64(&key))).await;
+    let lock = lock.map_err(|_| Refusal::Failed(Cause::Timeout))?;
+    let worker = request.client.worker.clone();
+    // The body and the lock may have taken long, and the write must go where reads now do.
     let pool =
         worker.snapshot().pools.iter().find(|now| now.state.name == pool.state.name).cloned();
     let pool = pool.ok_or(Refusal::NoUpstream)?;
     let key = pool.config.scheme.hash(&key);
-    let write = Write { pool, head, spool, key, _busy: Busy::new(&worker), worker };
+    let (spool, caller) = (Rc::new(spool), request.caller());
+    let write = Write { pool, head, spool, key, caller, _busy: Busy::new(&worker), worker };
     // A task of its own, so that the copies are made even if the client leaves.
     let written = tokio::task::spawn_local(async move {
-        let mut trail = Trail::default();
-        let outcome = write.perform(&mut trail).await;
-        drop(turn);
-        (outcome, trail)
+        let mut log = AttemptLog::default();
+        let outcome = write.perform(&mut log).await;
+        drop(lock);
+        (outcome, log)
     });
-    let (outcome, trail) = written.await.map_err(|_| Refusal::Failed(Cause::Shortage))?;
-    record.trail = trail;
+    let (outcome, log) = written.await.map_err(|_| Refusal::Failed(Cause::Shortage))?;
+    request.record.attempts = log;
     outcome
 }
 
@@ -96,6 +105,7 @@ struct Write {
     spool: Rc<Spool>,
     key: KeyHash,
     worker: Rc<Worker>,
+    caller: Caller,
     _busy: Busy,
 }
 
@@ -106,7 +116,7 @@ struct Tally {
     copies: usize,
     failures: usize,
     /// The first that had something to delete.
-    found: Option<(Served, Claim)>,
+    found: Option<(MemberResponse, Claim)>,
 }
 
 impl Write {
@@ -119,12 +129,12 @@ impl Write {
         status.is_success() || (self.head.method == Method::DELETE && is_absent)
     }
 
-    async fn perform(&self, trail: &mut Trail) -> Result<Served, Refusal> {
+    async fn perform(&self, log: &mut AttemptLog) -> Result<MemberResponse, Refusal> {
         let (pool, now) = (&*self.pool, Instant::now());
-        let (mut head, payload) = (self.head.clone(), self.spool.payload());
+        let (mut head, body) = (self.head.clone(), RequestBody::spooled(&self.spool));
         let mut choices = Choices::new(pool, Some(self.key.clone()), None, now).spilling_within(1);
-        let mut attempts = Attempts::new(pool, &mut head, &payload, &self.worker.links);
-        let mut served = attempts.run(&mut choices, trail, now).await?;
+        let mut attempts = Attempts::new(pool, &mut head, &body, &self.worker, &self.caller);
+        let mut served = attempts.run(&mut choices, log, now).await?;
         if !self.is_accepted(served.response.status()) {
             return Ok(served);
         }
@@ -132,7 +142,7 @@ impl Write {
         let replicate = replication(&pool.config, &self.head.method);
         let wanted = replicate.map_or(1, |replicate| replicate.copies);
         let others = self.others(&choices, wanted - 1);
-        let passed_over = trail.attempts as usize - 1;
+        let passed_over = log.count as usize - 1;
         // An owner with nothing to delete has judged no precondition, so the first holder does.
         if !served.response.status().is_success()
             && PRECONDITIONS.iter().any(|name| self.head.headers.contains_key(name))
@@ -142,7 +152,7 @@ impl Write {
                     attempts.send_aside(place).await.ok_or(Refusal::Failed(Cause::Closed))?;
                 let status = judged.response.status();
                 if status.is_success() || !self.is_accepted(status) {
-                    (served, trail.claim) = (judged, Some(held));
+                    (served, log.in_flight) = (judged, Some(held));
                     break;
                 }
             }
@@ -154,7 +164,7 @@ impl Write {
         tally.failures += passed_over;
         if let Some((found, held)) = tally.found.filter(|_| !served.response.status().is_success())
         {
-            (served, trail.claim) = (found, Some(held));
+            (served, log.in_flight) = (found, Some(held));
         }
         let copies = (tally.copies + 1).min(wanted);
         // An upstream that missed a DELETE still has the data, whoever stood in for it.
@@ -179,7 +189,7 @@ impl Write {
             if copies < replicate.min_copies {
                 return Err(Refusal::TooFewCopies(copies));
             }
-            served.response.headers_mut().insert(COPIES, copies.into());
+            served.response.headers_mut().insert(&X_RINGWAY_COPIES, copies.into());
         }
         Ok(served)
     }
@@ -217,7 +227,7 @@ impl Write {
                 };
                 self.pool.state.counts.of(self.worker.id).copies[CopyResult::Success as usize]
                     .add(1);
-                tally.copies += usize::from(!self.pool.members[served.place].drain);
+                tally.copies += usize::from(!self.pool.members[served.member].drain);
                 if self.head.method == Method::DELETE
                     && tally.found.is_none()
                     && served.response.status().is_success()
@@ -233,13 +243,13 @@ impl Write {
         tally
     }
 
-    async fn copy_to(&self, place: usize) -> Option<(Served, Claim)> {
-        let (mut head, payload) = (self.head.clone(), self.spool.payload());
+    async fn copy_to(&self, place: usize) -> Option<(MemberResponse, Claim)> {
+        let (mut head, body) = (self.head.clone(), RequestBody::spooled(&self.spool));
         for name in PRECONDITIONS {
             head.headers.remove(name);
         }
         head.headers.insert(COPY, HeaderValue::from_static("1"));
-        let sent = Attempts::new(&self.pool, &mut head, &payload, &self.worker.links)
+        let sent = Attempts::new(&self.pool, &mut head, &body, &self.worker, &self.caller)
             .send_aside(place)
             .await;
         sent.filter(|(served, _)| self.is_accepted(served.response.status()))

@@ -39,7 +39,7 @@ impl<'a> Sticky<'a> {
     }
 
     /// Pins the client to the member that served it, unless it is pinned there already.
-    pub fn answer(&self, served_by: usize, request: &Parts, headers: &mut HeaderMap) {
+    pub fn pin(&self, served_by: usize, request: &Parts, headers: &mut HeaderMap) {
         let (name, ttl) = (&self.cookie.name, self.cookie.ttl.as_secs());
         // Renewing keeps an active client pinned. A draining upstream's pins are left to run out.
         let is_fresh =

@@ -6,16 +6,14 @@ use std::sync::Arc;
 
 use crate::metrics::{WorkerCounts, WorkerId};
 use crate::pool::{Live, Snapshot};
-use crate::upstream::Links;
+use crate::upstream::ConnectionPool;
 
 pub(crate) struct Worker {
     pub id: WorkerId,
     pub live: Arc<Live>,
-    pub links: Links,
+    pub connections: ConnectionPool,
     /// Requests in flight, including those whose client has gone.
     pub busy: Cell<usize>,
-    /// Numbers the requests, wrapping.
-    pub(super) begun: Cell<u32>,
     snapshot: RefCell<Rc<LocalSnapshot>>,
 }
 
@@ -33,14 +31,7 @@ impl std::ops::Deref for LocalSnapshot {
 impl Worker {
     pub fn new(id: WorkerId, live: Arc<Live>) -> Self {
         let snapshot = RefCell::new(Rc::new(LocalSnapshot(live.snapshot.load_full())));
-        Self {
-            id,
-            live,
-            links: Links::default(),
-            busy: Cell::new(0),
-            begun: Cell::new(0),
-            snapshot,
-        }
+        Self { id, live, connections: ConnectionPool::default(), busy: Cell::new(0), snapshot }
     }
 
     /// The newest snapshot, for one lock-free load.
@@ -59,7 +50,7 @@ impl Worker {
 }
 
 /// Work that shutdown waits for, though no client may be waiting for it.
-pub(super) struct Busy(Rc<Worker>);
+pub(super) struct Busy(pub Rc<Worker>);
 
 impl Busy {
     pub fn new(worker: &Rc<Worker>) -> Self {

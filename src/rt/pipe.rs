@@ -11,7 +11,7 @@ use std::task::{Context, Poll, ready};
 
 use rustix::process::{Resource, getrlimit};
 
-use super::Socket;
+use super::socket::Socket;
 
 const PIPE_BYTES: usize = 256 << 10;
 /// Half of the pipe memory that Linux allows a user by default, and few of the descriptors.
@@ -37,65 +37,55 @@ impl Drop for Counted {
     }
 }
 
+/// Bytes on their way between two sockets. Once emptied, the pipe is kept for the next ones.
 pub(crate) struct Pipe {
-    ends: Ends,
+    /// `None` only while it is dropped.
+    ends: Option<Ends>,
     held: usize,
 }
 
 impl Pipe {
-    /// `None` if too many are in use.
-    pub fn take() -> Option<Self> {
-        let fresh = || {
-            PIPES
-                .fetch_update(Relaxed, Relaxed, |count| (count < *MAX_PIPES).then_some(count + 1))
-                .ok()?;
+    /// Up to `most` of the bytes that `from` has now. `None` if it has none or no pipe is free,
+    /// and then an ordinary read tells why.
+    pub fn fill(from: &mut Socket, most: u64) -> Option<Self> {
+        let open = || {
+            let one_more = |count| (count < *MAX_PIPES).then_some(count + 1);
+            PIPES.fetch_update(Relaxed, Relaxed, one_more).ok()?;
             let counted = Counted;
             system::pipe().ok().map(|(read, write)| Ends { read, write, _counted: counted })
         };
-        SPARE.with_borrow_mut(Vec::pop).or_else(fresh).map(|ends| Self { ends, held: 0 })
+        let ends = SPARE.with_borrow_mut(Vec::pop).or_else(open)?;
+        let most = most.min(PIPE_BYTES as u64) as usize;
+        let held = from.try_read_with(|socket| system::splice(socket, ends.write.as_fd(), most));
+        let pipe = Self { ends: Some(ends), held: held.unwrap_or(0) };
+        (pipe.held > 0).then_some(pipe)
     }
 
-    /// Keeps it for the next transfer, if it is empty.
-    pub fn give_back(self) {
-        if self.is_empty() {
-            SPARE.with_borrow_mut(|spare| spare.push(self.ends));
+    pub fn len(&self) -> usize {
+        self.held
+    }
+
+    /// Ready when it is empty.
+    pub fn poll_drain(&mut self, cx: &mut Context<'_>, to: &mut Socket) -> Poll<io::Result<()>> {
+        while let (Some(ends), held @ 1..) = (&self.ends, self.held) {
+            let pipe = ends.read.as_fd();
+            self.held -=
+                ready!(to.poll_write_with(cx, |_, socket| system::splice(pipe, socket, held)))?;
         }
+        Poll::Ready(Ok(()))
     }
 
     /// Closes this thread's unused pipes, so that other threads can have some.
     pub fn close_spares() {
         SPARE.take();
     }
+}
 
-    pub fn is_empty(&self) -> bool {
-        self.held == 0
-    }
-
-    /// Takes up to `most` bytes, or 0 at the end of the stream. The pipe must be empty, so that
-    /// only the socket can make it wait.
-    pub fn poll_fill(
-        &mut self,
-        cx: &mut Context<'_>,
-        from: &mut Socket,
-        most: u64,
-    ) -> Poll<io::Result<usize>> {
-        let most = most.min(PIPE_BYTES as u64) as usize;
-        self.held = ready!(from.poll_read_with(cx, |socket| system::splice(
-            socket,
-            self.ends.write.as_fd(),
-            most
-        )))?;
-        Poll::Ready(Ok(self.held))
-    }
-
-    pub fn poll_drain(&mut self, cx: &mut Context<'_>, to: &mut Socket) -> Poll<io::Result<usize>> {
-        let count = ready!(to.poll_write_with(cx, |socket| system::splice(
-            self.ends.read.as_fd(),
-            socket,
-            self.held
-        )))?;
-        self.held -= count;
-        Poll::Ready(if count == 0 { Err(io::ErrorKind::WriteZero.into()) } else { Ok(count) })
+impl Drop for Pipe {
+    fn drop(&mut self) {
+        if self.held == 0 {
+            SPARE.with_borrow_mut(|spare| spare.extend(self.ends.take()));
+        }
     }
 }
 

@@ -1,69 +1,157 @@
-//! A socket, with or without TLS.
+//! A socket, with or without TLS, and the input that has been read from it but not yet used.
 
 use std::io::{self, IoSlice};
-use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll, ready};
 
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use bytes::{Buf, BytesMut};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio_rustls::TlsStream;
 
-use super::Socket;
+use super::pipe::Pipe;
+use super::socket::{Packet, Socket};
 
-pub(crate) enum Stream {
+pub(crate) struct Stream {
+    layer: Layer,
+    /// Holds no memory once it is empty and a read has had to wait.
+    pub unread: BytesMut,
+    /// In bytes, before encryption.
+    received: u64,
+    sent: u64,
+}
+
+enum Layer {
     Plain(Socket),
     Tls(Box<TlsStream<Socket>>),
 }
 
 macro_rules! either {
-    ($stream:expr, $inner:ident => $call:expr) => {
-        match $stream.get_mut() {
-            Stream::Plain(socket) => {
-                let $inner = Pin::new(socket);
-                $call
-            }
-            Stream::Tls(tls) => {
-                let $inner = Pin::new(&mut **tls);
-                $call
-            }
+    ($layer:expr, $inner:ident => $call:expr) => {
+        match &mut $layer {
+            Layer::Plain($inner) => $call,
+            Layer::Tls($inner) => $call,
         }
     };
 }
 
+/// Many close without TLS's close_notify. HTTP's own framing shows a cut body.
+fn forgive_bare_close<T: Default>(read: io::Result<T>) -> io::Result<T> {
+    match read {
+        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(T::default()),
+        read => read,
+    }
+}
+
 impl Stream {
+    pub fn plain(socket: Socket) -> Self {
+        Self::new(Layer::Plain(socket))
+    }
+
     pub fn tls(stream: impl Into<TlsStream<Socket>>) -> Self {
-        Self::Tls(Box::new(stream.into()))
+        Self::new(Layer::Tls(Box::new(stream.into())))
+    }
+
+    fn new(layer: Layer) -> Self {
+        Self { layer, unread: BytesMut::new(), received: 0, sent: 0 }
     }
 
     pub fn socket(&mut self) -> &mut Socket {
-        match self {
-            Self::Plain(socket) => socket,
-            Self::Tls(tls) => tls.get_mut().0,
+        match &mut self.layer {
+            Layer::Plain(socket) => socket,
+            Layer::Tls(tls) => tls.get_mut().0,
         }
+    }
+
+    pub fn is_plain(&self) -> bool {
+        matches!(self.layer, Layer::Plain(_))
     }
 
     /// The protocol that the TLS handshake agreed on.
     pub fn alpn(&self) -> Option<&[u8]> {
-        match self {
-            Self::Plain(_) => None,
-            Self::Tls(tls) => tls.get_ref().1.alpn_protocol(),
+        match &self.layer {
+            Layer::Plain(_) => None,
+            Layer::Tls(tls) => tls.get_ref().1.alpn_protocol(),
         }
+    }
+
+    pub fn received(&self) -> u64 {
+        self.received
+    }
+
+    pub fn sent(&self) -> u64 {
+        self.sent
+    }
+
+    /// Adds up to `most` bytes to `unread`. Gives how many, which is 0 at the end of the stream.
+    pub fn poll_fill(&mut self, cx: &mut Context<'_>, most: usize) -> Poll<io::Result<usize>> {
+        let mut buffer = BytesMut::with_capacity(self.unread.len() + most);
+        buffer.extend_from_slice(&self.unread);
+        let read = either!(self.layer, inner => pin!(inner.read_buf(&mut buffer)).poll(cx));
+        // Any slice of a buffer keeps all of it alive, so a few bytes get a buffer of their own.
+        self.unread = if buffer.len() < most / 2 { BytesMut::from(&buffer[..]) } else { buffer };
+        let count = forgive_bare_close(ready!(read))?;
+        self.received += count as u64;
+        Poll::Ready(Ok(count))
+    }
+
+    /// Reads and drops input. Ready at the end of the stream.
+    pub fn poll_discard(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        loop {
+            self.unread.clear();
+            if ready!(self.poll_fill(cx, 64 << 10))? == 0 {
+                return Poll::Ready(Ok(()));
+            }
+        }
+    }
+
+    /// Makes `bytes` the next to be read.
+    pub fn put_back(&mut self, bytes: &[u8]) {
+        let rest = std::mem::replace(&mut self.unread, bytes.into());
+        self.unread.extend_from_slice(&rest);
+    }
+
+    #[inline]
+    pub fn poll_send(
+        &mut self,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+        packet: Packet,
+    ) -> Poll<io::Result<usize>> {
+        let count = ready!(match &mut self.layer {
+            Layer::Plain(socket) => socket.poll_send(cx, slices, packet),
+            Layer::Tls(tls) => Pin::new(tls).poll_write_vectored(cx, slices),
+        })?;
+        self.sent += count as u64;
+        Poll::Ready(Ok(count))
+    }
+
+    /// Only for a plain stream. Ready when the pipe is empty.
+    pub fn poll_splice(&mut self, cx: &mut Context<'_>, pipe: &mut Pipe) -> Poll<io::Result<()>> {
+        let before = pipe.len();
+        let drained = pipe.poll_drain(cx, self.socket());
+        self.sent += (before - pipe.len()) as u64;
+        drained
     }
 }
 
 impl AsyncRead for Stream {
     #[inline]
     fn poll_read(
-        self: Pin<&mut Self>,
+        mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        match either!(self, inner => inner.poll_read(cx, buf)) {
-            // Many peers close without TLS's close_notify. HTTP's own framing shows a cut body.
-            Poll::Ready(Err(error)) if error.kind() == io::ErrorKind::UnexpectedEof => {
-                Poll::Ready(Ok(()))
-            }
-            read => read,
+        let room = buf.remaining();
+        if self.unread.is_empty() {
+            self.unread = BytesMut::new();
+            let read = ready!(either!(self.layer, inner => Pin::new(inner).poll_read(cx, buf)));
+            self.received += (room - buf.remaining()) as u64;
+            return Poll::Ready(forgive_bare_close(read));
         }
+        let count = self.unread.len().min(room);
+        buf.put_slice(&self.unread[..count]);
+        self.unread.advance(count);
+        Poll::Ready(Ok(()))
     }
 }
 
@@ -73,16 +161,15 @@ impl AsyncWrite for Stream {
         cx: &mut Context<'_>,
         data: &[u8],
     ) -> Poll<io::Result<usize>> {
-        either!(self, inner => inner.poll_write(cx, data))
+        self.poll_write_vectored(cx, &[IoSlice::new(data)])
     }
 
-    #[inline]
     fn poll_write_vectored(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        either!(self, inner => inner.poll_write_vectored(cx, slices))
+        self.get_mut().poll_send(cx, slices, Packet::Complete)
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -90,11 +177,11 @@ impl AsyncWrite for Stream {
     }
 
     #[inline]
-    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        either!(self, inner => inner.poll_flush(cx))
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        either!(self.layer, inner => Pin::new(inner).poll_flush(cx))
     }
 
-    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        either!(self, inner => inner.poll_shutdown(cx))
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        either!(self.layer, inner => Pin::new(inner).poll_shutdown(cx))
     }
 }

@@ -1,7 +1,9 @@
 //! Runtimes, tasks and locks.
 
 use std::io;
+use std::pin::Pin;
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll, Waker};
 
 use tokio::runtime::{Builder, LocalOptions, LocalRuntime};
 use tokio::task::JoinHandle;
@@ -28,16 +30,27 @@ impl Task {
     pub fn is_finished(&self) -> bool {
         self.0.is_finished()
     }
+}
 
-    pub async fn finished(&mut self) {
+impl Future for Task {
+    type Output = ();
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         // A panic in the task has been reported where it happened.
-        let _ = (&mut self.0).await;
+        Pin::new(&mut self.0).poll(cx).map(drop)
     }
 }
 
 impl Drop for Task {
     fn drop(&mut self) {
         self.0.abort();
+    }
+}
+
+/// Wakes whoever is waiting, if anyone is.
+pub(crate) fn wake(waiting: Option<Waker>) {
+    if let Some(waker) = waiting {
+        waker.wake();
     }
 }
 

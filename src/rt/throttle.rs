@@ -3,7 +3,7 @@
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use super::lock;
+use super::task::lock;
 
 const QUIET: Duration = Duration::from_secs(5);
 

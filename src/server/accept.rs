@@ -1,4 +1,4 @@
-//! Accepting connections and dealing them out to workers.
+//! Accepting connections and assigning them to workers.
 
 use std::cell::Cell;
 use std::io;
@@ -9,12 +9,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::io::Interest;
-
 use tokio::sync::mpsc::UnboundedSender;
 
-use super::Listener;
-use super::connection;
-use super::workers::Site;
+use super::lifecycle::{self, Accepted};
+use super::listen::Listener;
+use super::thread_state::ThreadState;
 use crate::metrics::WorkerId;
 use crate::proxy::Admission;
 use crate::rt::{Throttle, is_shortage};
@@ -28,16 +27,9 @@ const MAX_TURNED_AWAY: usize = 128;
 /// Descriptors kept for probes, the admin listener, files, and those turned away.
 const RESERVE: u64 = 1024;
 
-pub(super) struct Accepted {
-    pub stream: TcpStream,
-    pub ip: IpAddr,
-    /// The listener's place in the config.
-    pub listener: usize,
-}
-
 /// Lives on the first worker. Dropping it tells the others that no more connections will come.
-pub(super) struct Dealer {
-    site: Rc<Site>,
+pub(super) struct Acceptor {
+    thread: Rc<ThreadState>,
     /// For each worker but the first. Bounded by the limit on open connections.
     inboxes: Vec<UnboundedSender<Accepted>>,
     last: Cell<usize>,
@@ -46,21 +38,21 @@ pub(super) struct Dealer {
     log: Throttle,
 }
 
-impl Dealer {
-    pub fn new(site: Rc<Site>, inboxes: Vec<UnboundedSender<Accepted>>) -> Self {
+impl Acceptor {
+    pub fn new(thread: Rc<ThreadState>, inboxes: Vec<UnboundedSender<Accepted>>) -> Self {
         let descriptors = rustix::process::getrlimit(rustix::process::Resource::Nofile)
             .current
             .unwrap_or(u64::MAX);
         // Each client may need an upstream connection too.
         let affordable = ((descriptors - RESERVE.min(descriptors / 4)) / 2) as usize;
-        Self { site, inboxes, affordable, last: Cell::new(0), log: Throttle::default() }
+        Self { thread, inboxes, affordable, last: Cell::new(0), log: Throttle::default() }
     }
 
     /// To the worker with the fewest connections, taking turns among equals.
-    fn deal(&self, accepted: Accepted) {
-        let live = &self.site.worker.live;
+    fn assign(&self, accepted: Accepted) {
+        let live = &self.thread.worker.live;
         let limit =
-            self.site.worker.snapshot().process.client.max_connections.unwrap_or(self.affordable);
+            self.thread.worker.snapshot().process.client.max_connections.unwrap_or(self.affordable);
         if live.open_connections() >= limit {
             return self.turn_away(accepted, limit);
         }
@@ -70,19 +62,19 @@ impl Dealer {
         self.last.set(worker);
         open(worker).fetch_add(1, Relaxed);
         match worker.checked_sub(1) {
-            None => connection::spawn(&self.site, accepted, Admission::Admitted),
+            None => lifecycle::spawn(&self.thread, accepted, Admission::Admitted),
             Some(other) => _ = self.inboxes[other].send(accepted),
         }
     }
 
     #[cold]
     fn turn_away(&self, accepted: Accepted, limit: usize) {
-        self.site.worker.counts().turned_away.add(1);
+        self.thread.worker.counts().turned_away.add(1);
         if let Some(count) = self.log.admit() {
             tracing::warn!(limit, count, "at max_connections; turning clients away");
         }
-        if self.site.turned_away.get() < MAX_TURNED_AWAY {
-            connection::spawn(&self.site, accepted, Admission::TurnedAway);
+        if self.thread.turned_away.get() < MAX_TURNED_AWAY {
+            lifecycle::spawn(&self.thread, accepted, Admission::TurnedAway);
         }
     }
 
@@ -90,7 +82,7 @@ impl Dealer {
     pub fn take_waiting(&self, listener: &Listener, most: usize) -> io::Result<()> {
         for _ in 0..most {
             match accept(&listener.socket) {
-                Ok((stream, ip)) => self.deal(Accepted { stream, ip, listener: listener.index }),
+                Ok((stream, ip)) => self.assign(Accepted { stream, ip, listener: listener.index }),
                 // Only that one connection was lost.
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => return Err(error),
@@ -100,7 +92,7 @@ impl Dealer {
     }
 
     pub async fn serve(&self, listener: &Listener) -> io::Result<()> {
-        // Only its readiness is used. tokio's own listener would register every accepted socket.
+        // Only its readiness is used. tokio's own listener would tie each socket to this thread.
         let copy = TcpStream::from(OwnedFd::from(listener.socket.try_clone()?));
         let readiness = tokio::net::TcpStream::from_std(copy)?;
         loop {
@@ -112,7 +104,7 @@ impl Dealer {
                     if let Some(count) = self.log.admit() {
                         tracing::warn!(%error, count, "cannot accept connections for now");
                     }
-                    if !(is_shortage(&error) && self.site.worker.links.shed()) {
+                    if !(is_shortage(&error) && self.thread.worker.connections.shed()) {
                         tokio::time::sleep(SHORTAGE_PAUSE).await;
                     }
                 }

@@ -1,78 +1,73 @@
 //! Closing a client's connection without losing what was sent to it.
+//!
+//! Input that meets a closed socket is refused with a reset, which destroys whatever output has
+//! not arrived. So the socket stays open, and input is discarded, until all of it has.
 
-use std::future::poll_fn;
+use std::future::pending;
 use std::pin::Pin;
 use std::time::Duration;
 
-use futures_util::future::LocalBoxFuture;
-use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::time::timeout;
+use tokio::io::AsyncWrite;
 
-use super::client::Client;
-use super::watchdog::Expiry;
-use crate::proxy::{Ending, Scheme};
+use super::connection::Connection;
+use super::watchdog::{Expiry, LINGER_QUIET, Phase};
+use crate::rt::Hangup;
 
-/// Time for a client that sends its whole body before it reads to get to the answer.
+/// Time for a client that sends its whole body before it reads to get to the response.
 const LINGER_TOTAL: Duration = Duration::from_secs(30);
-const LINGER_QUIET: Duration = Duration::from_secs(2);
 
-const SLOW_HEAD: &[u8] = b"HTTP/1.1 408 Request Timeout\r\n\
-    content-type: text/plain; charset=utf-8\r\n\
-    proxy-status: ringway; error=http_request_error\r\n\
-    content-length: 52\r\n\
-    connection: close\r\n\r\n\
-    408 Request Timeout: the headers arrived too slowly\n";
-
-/// Why serving stopped.
+/// How a connection has to end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Outcome {
-    Done,
-    Failed,
-    Expired(Expiry),
+pub(super) enum Ending {
+    /// The client has no reason to send more.
+    Orderly,
+    /// The client may be in the middle of sending.
+    Lingering,
+    /// With no FIN, as a break that nothing else would show. The socket is already set to reset.
+    Reset,
+    /// Nothing more can be done for the client.
+    Abandoned,
 }
 
-/// What has to happen before the stream is dropped. Usually nothing does.
-pub(super) fn prepare(client: &Client, outcome: Outcome) -> Option<LocalBoxFuture<'static, ()>> {
-    let (farewell, limit) = match (outcome, client.peer.ending.get()) {
-        // A reset also frees the unsent data that the kernel would go on holding.
-        (Outcome::Expired(Expiry::NotReading), _) | (_, Ending::Reset) => {
-            client.with_socket(|socket| socket.reset_on_close());
-            return None;
+impl From<Expiry> for Ending {
+    fn from(expiry: Expiry) -> Self {
+        match expiry {
+            Expiry::TimedOut => Self::Orderly,
+            Expiry::Unreachable => Self::Abandoned,
         }
-        (Outcome::Expired(Expiry::Gone), _) => return None,
-        (Outcome::Expired(Expiry::Idle), _) if client.speaks_http1() => return say_goodbye(client),
-        (Outcome::Expired(Expiry::SlowHead), _) if !client.speaks_http1() => return None,
-        (Outcome::Expired(Expiry::SlowHead), _) => (SLOW_HEAD, Duration::from_millis(250)),
-        (Outcome::Done, Ending::Plain)
-            if client.speaks_http1() && client.peer.body_is_read() && !client.has_unread() =>
-        {
-            return say_goodbye(client);
-        }
-        (Outcome::Done | Outcome::Failed | Outcome::Expired(Expiry::Idle), _) => {
-            (&[][..], LINGER_TOTAL)
-        }
-    };
-    let lingering = timeout(limit, linger(client.clone(), farewell));
-    Some(Box::pin(async move { drop(lingering.await) }))
-}
-
-/// TLS has its own word for the end, without which a client cannot tell that it has everything.
-fn say_goodbye(client: &Client) -> Option<LocalBoxFuture<'static, ()>> {
-    let client = (client.peer.scheme == Scheme::Https).then(|| client.clone())?;
-    Some(Box::pin(async move { drop(timeout(LINGER_QUIET, shut_down(&client)).await) }))
-}
-
-async fn shut_down(client: &Client) -> std::io::Result<()> {
-    poll_fn(|cx| client.with_stream(|stream| Pin::new(stream).poll_shutdown(cx))).await
-}
-
-/// Says that nothing more will come, then discards what the client sends until it closes too.
-async fn linger(mut client: Client, farewell: &[u8]) -> std::io::Result<()> {
-    client.write_all(farewell).await?;
-    shut_down(&client).await?;
-    let mut discarded = Vec::with_capacity(16 << 10);
-    while timeout(LINGER_QUIET, client.read_buf(&mut discarded)).await?? > 0 {
-        discarded.clear();
     }
-    Ok(())
+}
+
+/// Returns when the socket may be dropped. `None` if the client could not be waited for.
+pub(super) async fn close(connection: &mut Connection, ending: Ending) -> Option<()> {
+    connection.watchdog.enter(Phase::Closing(match ending {
+        Ending::Orderly => LINGER_QUIET,
+        Ending::Lingering => LINGER_TOTAL,
+        Ending::Reset => Duration::ZERO,
+        Ending::Abandoned => return None,
+    }));
+    connection.watch_stream(|cx, stream| Pin::new(stream).poll_flush(cx)).await.ok()?.ok()?;
+    // TLS's close_notify comes after this, and is not worth waiting for.
+    let end = connection.stream().socket().written();
+    let has_arrived = |connection: &Connection| connection.stream().socket().delivered() >= end;
+    if ending != Ending::Reset {
+        connection
+            .watch_stream(|cx, stream| Pin::new(stream).poll_shutdown(cx))
+            .await
+            .ok()?
+            .ok()?;
+    }
+    if ending == Ending::Orderly
+        && has_arrived(connection)
+        && connection.stream().socket().hangup() != Hangup::Hidden
+    {
+        return Some(());
+    }
+    connection.watch_stream(|cx, stream| stream.poll_discard(cx)).await.ok()?.ok()?;
+    // The client has closed its side, and may still be reading.
+    if !has_arrived(connection) {
+        connection.watchdog.enter(Phase::Closing(Duration::ZERO));
+        connection.watch(pending::<()>()).await.ok()?;
+    }
+    Some(())
 }

@@ -1,132 +1,117 @@
-//! The life of one client connection.
+//! A client's connection. Its task owns all its state, and requests only return what they want.
 
+use std::cell::{RefCell, RefMut};
 use std::future::poll_fn;
-use std::pin::Pin;
+use std::pin::pin;
 use std::rc::Rc;
-use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::task::{Poll, ready};
+use std::task::{Context, Poll, Waker};
 
-use bytes::Bytes;
-use rustls::ServerConfig;
-use tokio::io::{AsyncRead, ReadBuf};
-use tokio::time::timeout;
-use tokio_rustls::TlsAcceptor;
+use super::thread_state::ThreadState;
+use super::ticker::{Subscription, Tick};
+use super::watchdog::{Expiry, Verdict, Watchdog};
+use crate::proxy::{Client, LogLine};
+use crate::rt::Stream;
 
-use super::accept::Accepted;
-use super::client::Client;
-use super::close::Outcome;
-use super::frames::PREFACE;
-use super::watchdog::{self, Watchdog};
-use super::workers::Site;
-use super::{close, http1, http2, tunnel};
-use crate::proxy::{Admission, Peer, Scheme};
-use crate::rt::{Socket, Stream};
-use crate::tls::ALPN_HTTP2;
+/// hyper or h2 has a reference too, while it is at work.
+pub(super) type SharedStream = Rc<RefCell<Stream>>;
 
-/// Holds most first requests whole.
-const FIRST_READ_BYTES: usize = 2048;
+pub(super) struct Connection {
+    pub thread: Rc<ThreadState>,
+    pub client: Rc<Client>,
+    pub stream: SharedStream,
+    pub watchdog: Watchdog,
+    subscription: Subscription,
+    /// The tick at whose end it is next reviewed.
+    review_after: Option<Tick>,
+    /// The bytes received and sent that are in the metrics.
+    counted: (u64, u64),
+}
 
-/// Takes the connection off its worker's count, however its task ends.
-struct Counted(Rc<Site>, Admission);
+impl Connection {
+    /// `task` is the one that will serve it.
+    pub fn new(
+        thread: Rc<ThreadState>,
+        client: Rc<Client>,
+        stream: SharedStream,
+        task: Waker,
+    ) -> Self {
+        Self {
+            subscription: thread.ticker.subscribe(task),
+            thread,
+            client,
+            stream,
+            watchdog: Watchdog::new(),
+            review_after: None,
+            counted: (0, 0),
+        }
+    }
 
-impl Drop for Counted {
+    pub fn stream(&self) -> RefMut<'_, Stream> {
+        self.stream.borrow_mut()
+    }
+
+    /// Runs `work` unless the client runs out of time first.
+    pub async fn watch<T>(&mut self, work: impl Future<Output = T>) -> Result<T, Expiry> {
+        let mut work = pin!(work);
+        poll_fn(|cx| match work.as_mut().poll(cx) {
+            Poll::Ready(done) => Poll::Ready(Ok(done)),
+            Poll::Pending => self.poll_expiry(cx).map(Err),
+        })
+        .await
+    }
+
+    /// The same for work on the stream alone.
+    pub fn watch_stream<T>(
+        &mut self,
+        mut work: impl FnMut(&mut Context<'_>, &mut Stream) -> Poll<T>,
+    ) -> impl Future<Output = Result<T, Expiry>> {
+        poll_fn(move |cx| {
+            let polled = work(cx, &mut self.stream());
+            if polled.is_ready() { polled.map(Ok) } else { self.poll_expiry(cx).map(Err) }
+        })
+    }
+
+    /// Must be polled last, every time that the connection's task has to wait.
+    #[inline]
+    pub fn poll_expiry(&mut self, cx: &mut Context<'_>) -> Poll<Expiry> {
+        self.count_traffic();
+        let ticker = &self.thread.ticker;
+        let verdict = match self.review_after {
+            Some(tick) if tick == ticker.tick() => return Poll::Pending,
+            Some(_) => self.watchdog.review(&self.client, &mut self.stream.borrow_mut(), cx),
+            None => Verdict::Unsettled,
+        };
+        self.review_after = None;
+        match verdict {
+            Verdict::Expired(expiry) => return Poll::Ready(expiry),
+            Verdict::Unsettled => {
+                self.review_after = Some(ticker.wake_after_tick(self.subscription))
+            }
+            Verdict::Resting => {}
+        }
+        Poll::Pending
+    }
+
+    /// For a response whose last byte has been written.
+    pub fn log_on_delivery(&mut self, line: Option<LogLine>) {
+        if let Some(line) = line {
+            self.watchdog.delivery.confirm_later(line, self.stream.borrow_mut().socket());
+        }
+    }
+
+    fn count_traffic(&mut self) {
+        let (stream, counts) = (self.stream.borrow(), self.client.worker.counts());
+        let (received, sent) =
+            std::mem::replace(&mut self.counted, (stream.received(), stream.sent()));
+        counts.bytes_received.add(stream.received() - received);
+        counts.bytes_sent.add(stream.sent() - sent);
+    }
+}
+
+impl Drop for Connection {
     fn drop(&mut self) {
-        match self.1 {
-            Admission::Admitted => {
-                _ = self.0.worker.counts().open_connections.fetch_sub(1, Relaxed)
-            }
-            Admission::TurnedAway => self.0.turned_away.update(|count| count - 1),
-        }
+        self.count_traffic();
+        self.watchdog.delivery.settle(self.stream.borrow_mut().socket());
+        self.thread.ticker.unsubscribe(self.subscription);
     }
-}
-
-pub(super) fn spawn(site: &Rc<Site>, accepted: Accepted, admission: Admission) {
-    match admission {
-        Admission::Admitted => site.worker.counts().connections.add(1),
-        Admission::TurnedAway => site.turned_away.update(|count| count + 1),
-    }
-    let (counted, socket) = (Counted(site.clone(), admission), Socket::accepted(accepted.stream));
-    let snapshot = site.worker.snapshot();
-    let peer = |scheme| Peer::new(site.worker.clone(), accepted.ip, scheme, admission);
-    match snapshot
-        .process
-        .listeners
-        .get(accepted.listener)
-        .and_then(|listener| listener.tls.clone())
-    {
-        None => {
-            let client = Client::new(peer(Scheme::Http), Stream::Plain(socket));
-            tokio::task::spawn_local(serve(counted, client));
-        }
-        Some(tls) => {
-            let limit = watchdog::header_timeout(&snapshot.process.client, admission);
-            tokio::task::spawn_local(shake_hands(counted, peer(Scheme::Https), socket, tls, limit));
-        }
-    }
-}
-
-/// The handshake's state is large, so the connection goes on in a task of its own.
-async fn shake_hands(
-    counted: Counted,
-    peer: Peer,
-    socket: Socket,
-    tls: Arc<ServerConfig>,
-    limit: std::time::Duration,
-) {
-    match timeout(limit, TlsAcceptor::from(tls).accept(socket)).await {
-        Ok(Ok(stream)) => {
-            _ = tokio::task::spawn_local(serve(counted, Client::new(peer, Stream::tls(stream))))
-        }
-        Ok(Err(error)) => tracing::debug!(client = %peer.ip, %error, "TLS handshake failed"),
-        Err(_) => tracing::debug!(client = %peer.ip, "TLS handshake timed out"),
-    }
-}
-
-/// Each stage that needs much state is boxed, so that a parked connection's task is small.
-async fn serve(counted: Counted, client: Client) {
-    let mut watchdog = poll_fn(|cx| Poll::Ready(Watchdog::new(counted.0.clone(), cx))).await;
-    let outcome = match speaks_http2(&client, &mut watchdog).await {
-        Ok(false) => http1::serve(&client, &mut watchdog, &counted.0.turnstile).await,
-        Ok(true) => Box::pin(http2::serve(&client, &mut watchdog)).await,
-        Err(outcome) => outcome,
-    };
-    drop(watchdog);
-    match client.peer.tunnel.take() {
-        Some(tunnel) if outcome == Outcome::Done => Box::pin(tunnel::relay(&client, tunnel)).await,
-        _ => {
-            if let Some(closing) = close::prepare(&client, outcome) {
-                closing.await;
-            }
-        }
-    }
-}
-
-/// By ALPN, or else by reading until the first bytes are or cannot be HTTP/2's preface.
-fn speaks_http2<'a>(
-    client: &'a Client,
-    watchdog: &'a mut Watchdog,
-) -> impl Future<Output = Result<bool, Outcome>> {
-    let mut matched = 0;
-    poll_fn(move |cx| {
-        if let Some(agreed) =
-            client.with_stream(|stream| stream.alpn().map(|name| name == ALPN_HTTP2))
-        {
-            return Poll::Ready(Ok(agreed));
-        }
-        let mut space = [0; FIRST_READ_BYTES];
-        let mut buf = ReadBuf::new(&mut space);
-        buf.put_slice(&PREFACE[..matched]);
-        while matched < PREFACE.len() && PREFACE.starts_with(buf.filled()) {
-            match Pin::new(&mut client.clone()).poll_read(cx, &mut buf) {
-                Poll::Ready(Ok(())) if buf.filled().len() > matched => matched = buf.filled().len(),
-                Poll::Ready(_) => return Poll::Ready(Err(Outcome::Done)),
-                Poll::Pending => {
-                    return Poll::Ready(Err(Outcome::Expired(ready!(watchdog.poll(client, cx)))));
-                }
-            }
-        }
-        client.put_back(Bytes::copy_from_slice(buf.filled()));
-        Poll::Ready(Ok(buf.filled().starts_with(PREFACE)))
-    })
 }

@@ -1,18 +1,16 @@
 //! Listeners, worker threads and clients' connections.
 
 mod accept;
-mod client;
+mod admission_queue;
 mod close;
 mod connection;
-mod frames;
+mod delivery;
 mod http1;
 mod http2;
+mod lifecycle;
 mod listen;
-mod queued;
-mod roster;
-mod transfer;
-mod tunnel;
-mod turnstile;
+mod thread_state;
+mod ticker;
 mod watchdog;
 mod workers;
 

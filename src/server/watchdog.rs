@@ -1,192 +1,201 @@
-//! Cuts off a client that is idle, too slow, or gone.
+//! Which phase a connection is in, and when a client has been idle or slow for too long, or has gone.
 //!
-//! Requests only move counters. The watchdog compares them from tick to tick, and sets a timer
-//! only once they stand still, so a busy connection costs no clock reading and no timer.
+//! A connection that does anything is reviewed at the next shared tick, and sets a timer only when
+//! nothing moves. A request therefore costs no clock reading and no timer here.
 
-use std::rc::Rc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::client::{Client, Fin};
-use super::frames::PREFACE;
-use super::roster::{Seat, Tick};
-use super::workers::Site;
+use super::delivery::Delivery;
 use crate::config::ClientLimits;
-use crate::pool::Phase;
-use crate::proxy::Admission;
-use crate::rt::{Alarm, Hangup};
+use crate::pool::Phase as ProcessPhase;
+use crate::proxy::{Admission, Client};
+use crate::rt::{Alarm, Hangup, Stream};
 
-/// How long after its FIN a client may still be waiting for an answer.
+/// How long after its FIN a client may still be waiting for a response.
 const FIN_GRACE: Duration = Duration::from_millis(800);
 /// At shutdown, a connection used this recently may have a request on its way.
 const STOP_GRACE: Duration = Duration::from_millis(500);
+/// A client that has everything and has sent nothing for this long has no more to send.
+pub(super) const LINGER_QUIET: Duration = Duration::from_secs(2);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Expiry {
-    SlowHead,
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Phase {
+    /// No byte of a request has come yet.
+    Connected,
+    /// The number tells one HTTP/2 header block from the next.
+    ReadingHead(u64),
+    /// An HTTP/1 request is with an upstream, or its response is being sent.
+    Serving,
+    /// HTTP/2 streams are open, and each times itself.
+    Multiplexing,
+    /// With how long both sides may be silent.
+    Tunnel(Option<Duration>),
     Idle,
-    NotReading,
-    Gone,
+    /// Idle, after a GOAWAY.
+    Leaving,
+    /// With the longest that input is read once the client has everything.
+    Closing(Duration),
 }
 
-/// A client that is only to be turned away is not waited for long.
-pub(super) fn header_timeout(limits: &ClientLimits, admission: Admission) -> Duration {
-    match admission {
-        Admission::Admitted => limits.header_timeout,
-        Admission::TurnedAway => limits.header_timeout.min(Duration::from_secs(1)),
-    }
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Expiry {
+    /// The phase has lasted as long as it may.
+    TimedOut,
+    /// It has left, or takes nothing of what is on its way.
+    Unreachable,
+}
+
+/// A client that has left and one that has only finished sending both send a FIN. Only a write
+/// tells them apart: the first responds to it with a reset.
+#[derive(Clone, Copy)]
+struct Fin {
+    at: Instant,
+    delivered: u64,
 }
 
 pub(super) struct Watchdog {
-    site: Rc<Site>,
-    seat: Seat,
-    /// The tick at whose end the roster will wake this connection.
-    booked: Option<Tick>,
-    /// Made at the first review, which a short connection never has.
-    seen: Option<Box<Seen>>,
-}
-
-struct Seen {
-    /// The number of requests begun, and whether one is being answered.
-    activity: Since<(u64, bool)>,
-    head: Since<Option<u64>>,
-    /// The number of bytes written, and whether more are waiting.
-    output: Since<(u64, bool)>,
-    fin_at: Option<Instant>,
+    phase: Phase,
+    /// From the first review in this phase.
+    since: Option<Instant>,
+    /// The latest response's `timeouts.idle`, which also bounds a client that does not read.
+    pub pool_idle_timeout: Duration,
+    pub delivery: Delivery,
+    /// When output was last on its way.
+    sent_at: Option<Instant>,
+    /// The bytes sent and received so far, and when that was first seen.
+    traffic: Option<(u64, Instant)>,
+    fin: Option<Fin>,
     alarm: Alarm,
-    /// A GOAWAY has been sent.
-    leaving: bool,
 }
 
-/// A value, and when it was first seen.
-struct Since<T>(Option<T>, Instant);
+/// What a review came to.
+pub(super) enum Verdict {
+    Expired(Expiry),
+    /// Nothing would wake the connection at a change, so it must be looked at again.
+    Unsettled,
+    Resting,
+}
 
-impl<T: PartialEq> Since<T> {
-    /// True if the value is new.
-    fn observe(&mut self, value: T, now: Instant) -> bool {
-        let changed = self.0.as_ref() != Some(&value);
-        if changed {
-            *self = Self(Some(value), now);
-        }
-        changed
+/// A client that is only to be turned away is not waited for long.
+pub(super) fn limits(client: &Client) -> ClientLimits {
+    let mut limits = client.worker.snapshot().process.client;
+    if client.admission == Admission::TurnedAway {
+        limits.header_timeout = limits.header_timeout.min(Duration::from_secs(1));
+        limits.idle_timeout = limits.header_timeout;
     }
+    limits
 }
 
 impl Watchdog {
-    pub fn new(site: Rc<Site>, cx: &Context<'_>) -> Self {
-        let seat = site.roster.enrol(cx.waker());
-        Self { booked: Some(site.roster.book(seat)), seat, site, seen: None }
-    }
-
-    /// True if nothing happened in the whole of the last tick.
-    pub fn is_resting(&self) -> bool {
-        self.booked.is_none()
-    }
-
-    /// From now on the connection is idle for only a moment before it expires.
-    pub fn allow_farewell(&mut self) {
-        let now = Instant::now();
-        let seen = self.seen.get_or_insert_with(|| Seen::new(now));
-        (seen.leaving, seen.activity.1) = (true, now);
-    }
-
-    /// Must be polled last, every time the connection's task is.
-    #[inline]
-    pub fn poll(&mut self, client: &Client, cx: &mut Context<'_>) -> Poll<Expiry> {
-        if self.booked == Some(self.site.roster.tick()) {
-            Poll::Pending
-        } else {
-            self.review(client, cx)
-        }
-    }
-
-    #[inline(never)]
-    fn review(&mut self, client: &Client, cx: &mut Context<'_>) -> Poll<Expiry> {
-        let (now, peer) = (Instant::now(), &client.peer);
-        let seen = self.seen.get_or_insert_with(|| Seen::new(now));
-        let output @ (_, blocked) = client.output();
-        let busy = peer.open.get() > 0 || blocked;
-        let is_new = seen.activity.observe((peer.begun.get(), busy), now);
-        let mut moving =
-            is_new | seen.head.observe(client.head.get(), now) | seen.output.observe(output, now);
-
-        if peer.open.get() > 0 && !is_new && client.speaks_http1() {
-            match client.with_socket(|socket| socket.hangup(cx)) {
-                Hangup::None => {}
-                Hangup::Unwatched => moving = true,
-                Hangup::Reset => return Poll::Ready(Expiry::Gone),
-                Hangup::Fin => {
-                    moving = true;
-                    if client.fin.get() == Fin::Unseen {
-                        client.fin.set(Fin::Seen);
-                    }
-                    let waited = now - *seen.fin_at.get_or_insert(now);
-                    if client.fin.get() == Fin::Seen && waited >= FIN_GRACE {
-                        return Poll::Ready(Expiry::Gone);
-                    }
-                }
-            }
-        }
-
-        self.booked = moving.then(|| self.site.roster.book(self.seat));
-        peer.when_idle.set((!moving && peer.open.get() > 0).then(|| cx.waker().clone()));
-        match seen.deadline(client, busy, blocked) {
-            Some((deadline, expiry)) if deadline <= now => Poll::Ready(expiry),
-            Some((deadline, expiry)) if !moving => {
-                seen.alarm.poll_until(deadline, cx).map(|()| expiry)
-            }
-            _ => Poll::Pending,
-        }
-    }
-}
-
-impl Seen {
-    fn new(now: Instant) -> Box<Self> {
-        Box::new(Self {
-            activity: Since(None, now),
-            head: Since(None, now),
-            output: Since(None, now),
-            fin_at: None,
-            leaving: false,
+    pub fn new() -> Self {
+        Self {
+            phase: Phase::Connected,
+            since: None,
+            pool_idle_timeout: Duration::MAX,
+            delivery: Delivery::default(),
+            sent_at: None,
+            traffic: None,
+            fin: None,
             alarm: Alarm::default(),
-        })
-    }
-
-    fn deadline(&self, client: &Client, busy: bool, blocked: bool) -> Option<(Instant, Expiry)> {
-        let peer = &client.peer;
-        let mut limits = peer.worker.snapshot().process.client;
-        limits.header_timeout = header_timeout(&limits, peer.admission);
-        if peer.admission == Admission::TurnedAway {
-            limits.idle_timeout = limits.header_timeout;
         }
-        // HTTP/2 clients connect ahead of need, so a finished preface is as good as a request.
-        let is_new = if client.speaks_http1() {
-            peer.begun.get() == 0
-        } else {
-            client.read.get() < PREFACE.len() as u64
-        };
-
-        let unread = blocked.then(|| {
-            (self.output.1 + limits.idle_timeout.min(peer.idle_limit.get()), Expiry::NotReading)
-        });
-        let head = client.head.get().map(|_| {
-            // The first request's time runs from the moment of connecting.
-            let since = if is_new { self.activity.1 } else { self.head.1 };
-            (since + limits.header_timeout, Expiry::SlowHead)
-        });
-        let idle = (!busy && head.is_none()).then(|| {
-            let limit = if is_new { limits.header_timeout } else { limits.idle_timeout };
-            let stopping = self.leaving || peer.worker.live.is_in(Phase::Stopping);
-            (self.activity.1 + if stopping { limit.min(STOP_GRACE) } else { limit }, Expiry::Idle)
-        });
-        [unread, head, idle].into_iter().flatten().min()
     }
-}
 
-impl Drop for Watchdog {
-    fn drop(&mut self) {
-        self.site.roster.leave(self.seat);
+    pub fn phase(&self) -> Phase {
+        self.phase
+    }
+
+    #[inline]
+    pub fn enter(&mut self, phase: Phase) {
+        match (std::mem::replace(&mut self.phase, phase), phase) {
+            // The first request's time runs from the moment of connecting.
+            (Phase::Connected, Phase::ReadingHead(_)) => {}
+            (old, new) if old == new => {}
+            _ => self.since = None,
+        }
+    }
+
+    pub fn note_fin(&mut self, stream: &mut Stream) {
+        self.fin.get_or_insert_with(|| Fin {
+            at: Instant::now(),
+            delivered: stream.socket().delivered(),
+        });
+    }
+
+    pub fn review(
+        &mut self,
+        client: &Client,
+        stream: &mut Stream,
+        cx: &mut Context<'_>,
+    ) -> Verdict {
+        let (now, limits) = (Instant::now(), limits(client));
+        let stalled_since = self.delivery.review(stream.socket(), now);
+        let hangup = match self.phase {
+            Phase::Serving => stream.socket().poll_hangup(cx),
+            _ if stalled_since.is_some() || self.fin.is_some() => stream.socket().hangup(),
+            _ => Hangup::None,
+        };
+        if hangup == Hangup::Fin && self.phase == Phase::Serving {
+            self.note_fin(stream);
+        }
+        let patience = match self.phase {
+            Phase::Tunnel(idle) => idle.unwrap_or(Duration::MAX),
+            _ => limits.idle_timeout.min(self.pool_idle_timeout),
+        };
+        let has_left =
+            |fin: Fin| now - fin.at >= FIN_GRACE && stream.socket().delivered() == fin.delivered;
+        let is_unreachable = match stalled_since {
+            Some(since) => now - since >= patience,
+            None => self.phase == Phase::Serving && self.fin.is_some_and(has_left),
+        };
+        if is_unreachable || hangup == Hangup::Reset {
+            return Verdict::Expired(Expiry::Unreachable);
+        }
+
+        let deadline = self.deadline(client, stream, &limits, now, stalled_since.is_some());
+        match deadline {
+            Some(deadline) if deadline <= now => Verdict::Expired(Expiry::TimedOut),
+            _ if stalled_since.is_some() || hangup != Hangup::None => Verdict::Unsettled,
+            Some(deadline) if self.alarm.poll_until(deadline, cx) == Poll::Ready(()) => {
+                Verdict::Unsettled
+            }
+            _ => Verdict::Resting,
+        }
+    }
+
+    /// When the phase will have lasted too long. A client is not idle while it is being sent to.
+    fn deadline(
+        &mut self,
+        client: &Client,
+        stream: &Stream,
+        limits: &ClientLimits,
+        now: Instant,
+        is_sending: bool,
+    ) -> Option<Instant> {
+        let since = *self.since.get_or_insert(now);
+        let bytes = stream.received() + stream.sent();
+        let (_, moved_at) = *self
+            .traffic
+            .insert(self.traffic.filter(|(seen, _)| *seen == bytes).unwrap_or((bytes, now)));
+        if is_sending {
+            self.sent_at = Some(now);
+        }
+        let quiet_since = self.sent_at.map_or(since, |sent_at| sent_at.max(since));
+        let is_stopping = client.worker.live.is_in(ProcessPhase::Stopping);
+        let idle = |limit: Duration| if is_stopping { limit.min(STOP_GRACE) } else { limit };
+        Some(match self.phase {
+            Phase::ReadingHead(_) => since + limits.header_timeout,
+            _ if is_sending => return None,
+            Phase::Serving | Phase::Multiplexing => return None,
+            Phase::Connected => since + idle(limits.header_timeout),
+            Phase::Idle => quiet_since + idle(limits.idle_timeout),
+            Phase::Leaving => quiet_since + limits.idle_timeout.min(STOP_GRACE),
+            Phase::Tunnel(idle) => quiet_since.max(moved_at) + idle?,
+            Phase::Closing(linger) => {
+                (quiet_since + linger).min(quiet_since.max(moved_at) + LINGER_QUIET)
+            }
+        })
     }
 }

@@ -11,28 +11,21 @@ use futures_util::future::try_join_all;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep};
 
-use super::accept::{Accepted, Dealer};
-use super::roster::Roster;
-use super::turnstile::Turnstile;
-use super::{Listener, connection};
+use super::accept::Acceptor;
+use super::admission_queue::AdmissionQueue;
+use super::lifecycle::{self, Accepted};
+use super::listen::Listener;
+use super::thread_state::ThreadState;
+use super::ticker::Ticker;
 use crate::metrics::WorkerId;
 use crate::pool::Live;
 use crate::proxy::{Admission, Worker};
-use crate::rt::{self, Task};
+use crate::rt::{self, Pipe, Task};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 const DRAIN_POLL: Duration = Duration::from_millis(10);
 /// More than any listen queue holds.
 const LAST_BATCH: usize = 65_535;
-
-/// What the connections on one thread share.
-pub(super) struct Site {
-    pub worker: Rc<Worker>,
-    pub roster: Roster,
-    pub turnstile: Turnstile,
-    /// Connections that are being told that there is no room.
-    pub turned_away: std::cell::Cell<usize>,
-}
 
 /// Where a worker's connections come from.
 enum Intake {
@@ -69,20 +62,20 @@ impl Workers {
 }
 
 async fn work(id: WorkerId, live: Arc<Live>, intake: Intake) {
-    let site = Rc::new(Site {
+    let state = Rc::new(ThreadState {
         worker: Rc::new(Worker::new(id, live)),
-        roster: Roster::default(),
-        turnstile: Turnstile::default(),
+        ticker: Ticker::default(),
+        admission: AdmissionQueue::default(),
         turned_away: 0.into(),
     });
-    let (ticking, sweeping, admitting) = (site.clone(), site.clone(), site.clone());
-    let _admitter = Task::spawn(async move { admitting.turnstile.run().await });
+    let (ticking, sweeping, admitting) = (state.clone(), state.clone(), state.clone());
+    let _admitter = Task::spawn(async move { admitting.admission.run().await });
     let _batcher = Task::spawn(rt::batch_writes());
-    let _ticker = Task::spawn(async move { ticking.roster.run().await });
+    let _ticker = Task::spawn(async move { ticking.ticker.run().await });
     let _sweeper = Task::spawn(async move { sweep(&sweeping.worker).await });
     // A task of its own, as the runtime polls for I/O again before it resumes this future.
-    Task::spawn(take_in(site.clone(), intake)).finished().await;
-    drain(&site).await;
+    Task::spawn(take_in(state.clone(), intake)).await;
+    drain(&state).await;
     // A turn for the last batch of writes.
     tokio::task::yield_now().await;
 }
@@ -92,38 +85,39 @@ async fn sweep(worker: &Worker) {
         sleep(SWEEP_INTERVAL).await;
         // An idle worker would otherwise keep an old ring alive.
         worker.snapshot();
-        worker.links.sweep();
+        worker.connections.sweep();
+        Pipe::close_spares();
     }
 }
 
-async fn take_in(site: Rc<Site>, intake: Intake) {
+async fn take_in(state: Rc<ThreadState>, intake: Intake) {
     match intake {
         Intake::Inbox(mut inbox) => {
             while let Some(accepted) = inbox.recv().await {
-                connection::spawn(&site, accepted, Admission::Admitted);
+                lifecycle::spawn(&state, accepted, Admission::Admitted);
             }
         }
         Intake::Listen(listeners, inboxes, stopped) => {
-            let dealer = Dealer::new(site, inboxes);
+            let acceptor = Acceptor::new(state, inboxes);
             tokio::select! {
                 biased;
                 _ = stopped => {}
-                Err(error) = try_join_all(listeners.iter().map(|each| dealer.serve(each))) => {
+                Err(error) = try_join_all(listeners.iter().map(|each| acceptor.serve(each))) => {
                     tracing::error!(%error, "a listener failed");
                 }
             }
             // Closing a listener would reset the connections that the kernel has queued.
             for listener in listeners {
-                let _ = dealer.take_waiting(&listener, LAST_BATCH);
+                let _ = acceptor.take_waiting(&listener, LAST_BATCH);
             }
         }
     }
 }
 
-async fn drain(site: &Site) {
-    let worker = &site.worker;
+async fn drain(state: &ThreadState) {
+    let worker = &state.worker;
     let deadline = Instant::now() + worker.snapshot().process.shutdown_timeout;
-    site.roster.wake_all();
+    state.ticker.wake_all();
     while worker.counts().open_connections.load(Relaxed) > 0 || worker.busy.get() > 0 {
         if Instant::now() >= deadline {
             let requests = worker.busy.get();

@@ -11,8 +11,7 @@ use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 use tokio_rustls::TlsConnector;
 
-use super::http2::Http2;
-use super::{Cause, Delivery, Failure};
+use super::failure::{Cause, Delivery, Failure};
 use crate::config::{Address, HeaderCase, Host, Protocol};
 use crate::rt::{Socket, Stream};
 use crate::tls::{ALPN_HTTP1, ALPN_HTTP2, ClientTls};
@@ -38,13 +37,14 @@ impl Endpoint {
         // An address is checked to be a host and a port, which any header can hold.
         self.address.authority.parse().unwrap_or(HeaderValue::from_static(""))
     }
+
     pub(super) async fn connect(
         &self,
         protocol: Protocol,
         deadline: Instant,
     ) -> Result<Stream, Failure> {
         let socket = self.connect_socket(deadline).await?;
-        let Some(tls) = &self.tls else { return Ok(Stream::Plain(socket)) };
+        let Some(tls) = &self.tls else { return Ok(Stream::plain(socket)) };
         let name = match (&tls.settings.server_name, &self.address.host) {
             (Some(name), _) => name.clone(),
             (None, Host::Ip(ip)) => ServerName::from(*ip),
@@ -69,23 +69,12 @@ impl Endpoint {
             let last = index + 1 == self.sockets.len();
             let limit = if last { deadline } else { now + (deadline - now) / 2 };
             match timeout_at(limit, connect_to(*address)).await {
-                Ok(Ok(stream)) => return Ok(Socket::connected(stream)),
+                Ok(Ok(stream)) => return Ok(Socket::new(stream)),
                 Ok(Err(error)) => failure = Failure::of_connect(&error),
                 Err(_) => failure = Failure::new(Cause::ConnectTimeout, Delivery::Unsent),
             }
         }
         Err(failure)
-    }
-
-    /// Opens a connection as a request would, and closes it.
-    pub async fn check(&self, timeout: Duration) -> Result<(), Failure> {
-        let deadline = Instant::now() + timeout;
-        let stream = self.connect(self.protocol, deadline).await?;
-        if self.protocol == Protocol::Http2 {
-            let late = |_| Failure::new(Cause::ConnectTimeout, Delivery::Unsent);
-            timeout_at(deadline, Box::pin(Http2::handshake(stream))).await.map_err(late)??;
-        }
-        Ok(())
     }
 }
 

@@ -57,8 +57,8 @@ impl Cause {
             Self::Certificate => "the upstream's certificate was not accepted",
             Self::Closed => "the upstream closed the connection",
             Self::Cancelled => "the upstream cancelled the request",
-            Self::Timeout => "the upstream did not answer in time",
-            Self::Protocol => "the upstream's answer was not valid HTTP",
+            Self::Timeout => "the upstream did not respond in time",
+            Self::Protocol => "the upstream's response was not valid HTTP",
             Self::Shortage => "the proxy is short of descriptors, ports, memory or disk",
             Self::ClientBody => "the request body was malformed",
             Self::ClientLeft => "the request body broke off",
@@ -74,8 +74,17 @@ pub(crate) enum Delivery {
     /// The upstream cannot have acted on it.
     Unsent,
     Sent,
-    /// Some of an answer came back.
-    Answered,
+    /// Some of a response came back.
+    Responded,
+}
+
+/// How far a failure that could be the upstream's is held against it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Blame {
+    None,
+    /// In the metrics, but no ground for ejection: the request may have brought it about.
+    Counted,
+    Full,
 }
 
 #[derive(Clone, Debug)]
@@ -84,15 +93,14 @@ pub(crate) struct Failure {
     pub delivery: Delivery,
     /// The connection was an old one that the upstream was within its rights to close.
     pub stale: bool,
-    /// A request or its client may have brought it about, so it is no ground for ejection.
-    pub excused: bool,
+    pub blame: Blame,
     /// For the operator only.
     detail: Option<Box<str>>,
 }
 
 impl Failure {
     pub fn new(cause: Cause, delivery: Delivery) -> Self {
-        Self { cause, delivery, stale: false, excused: false, detail: None }
+        Self { cause, delivery, stale: false, blame: Blame::Full, detail: None }
     }
 
     /// Keeps the words of the innermost error, which are the most specific.
@@ -102,8 +110,9 @@ impl Failure {
         self
     }
 
-    pub fn excused_if(mut self, excused: bool) -> Self {
-        self.excused |= excused;
+    /// Lowers the blame to at most `blame`.
+    pub fn blamed(mut self, blame: Blame) -> Self {
+        self.blame = self.blame.min(blame);
         self
     }
 
@@ -112,14 +121,15 @@ impl Failure {
         self
     }
 
-    /// The connection or the stream ended before the answer did.
-    pub fn of_cut(error: &hyper::Error, delivery: Delivery) -> Self {
-        let inner = error.source().and_then(|source| source.downcast_ref::<h2::Error>());
-        // A reset of one stream shows that the server is alive. Some reset what they do not serve.
-        let reset = inner.filter(|inner| inner.is_reset()).and_then(h2::Error::reason);
-        let cause =
-            if reset == Some(h2::Reason::CANCEL) { Cause::Cancelled } else { Cause::Closed };
-        Self::new(cause, delivery).because(error).excused_if(reset.is_some())
+    /// An HTTP/2 stream or its connection ended before the response did.
+    pub fn of_stream(error: &h2::Error, delivery: Delivery) -> Self {
+        let closed = |cause| Self::new(cause, delivery).because(error);
+        match error.reason().filter(|_| error.is_reset()) {
+            Some(h2::Reason::CANCEL) => closed(Cause::Cancelled),
+            // A reset of one stream shows that the server is alive. Some reset what they do not serve.
+            Some(_) => closed(Cause::Closed).blamed(Blame::Counted),
+            None => closed(Cause::Closed),
+        }
     }
 
     pub fn of_client_body(error: &hyper::Error) -> Self {
@@ -154,7 +164,10 @@ impl Failure {
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.cause.summary())?;
-        self.detail.iter().try_for_each(|detail| write!(f, ": {detail}"))
+        match &self.detail {
+            Some(detail) => write!(f, ": {detail}"),
+            None => Ok(()),
+        }
     }
 }
 

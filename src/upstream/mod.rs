@@ -1,27 +1,19 @@
 //! Connecting to upstreams, keeping connections for reuse, and one exchange over one of them.
 //! Nothing here knows keys, rings or health.
 
-mod conduit;
+mod attempt;
+mod body;
+mod connection_pool;
 mod endpoint;
 mod failure;
-mod gate;
 mod http1;
 mod http2;
-mod kept;
-mod links;
-mod pace;
-mod payload;
-mod reply;
-mod spool;
-mod upload;
-mod wire;
+mod request;
+mod response_head;
 
-pub(crate) use self::conduit::Conduit;
+pub(crate) use self::attempt::{Attempt, Caller, ClientId, Reuse};
+pub(crate) use self::body::UpstreamBody;
+pub(crate) use self::connection_pool::{ConnectionPool, check_connection};
 pub(crate) use self::endpoint::Endpoint;
-pub(crate) use self::failure::{Cause, Delivery, Failure};
-pub(crate) use self::http1::Switched;
-pub(crate) use self::links::{Attempt, Links, Reuse};
-pub(crate) use self::payload::Payload;
-pub(crate) use self::reply::Reply;
-pub(crate) use self::spool::Spool;
-pub(crate) use self::upload::{Upload, UploadWatch};
+pub(crate) use self::failure::{Blame, Cause, Delivery, Failure};
+pub(crate) use self::request::{RequestBody, Spool, Upload};

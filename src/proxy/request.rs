@@ -1,0 +1,102 @@
+//! A request as the stages pass it along.
+
+use http::header::TE;
+use http::request::Parts;
+use http::{HeaderValue, Version};
+
+use super::client::{Client, ip_header};
+use super::forwarded::{self, Trust};
+use super::record::Record;
+use crate::access::Entry;
+use crate::config::ProcessConfig;
+use crate::headers::{self, HopByHop, Persistence};
+use crate::upstream::{Caller, RequestBody};
+
+pub(super) struct Request<'a> {
+    pub client: &'a Client,
+    /// The client's until it is rewritten, and then the upstream's.
+    pub head: Parts,
+    pub body: RequestBody,
+    pub summary: Summary,
+    pub trust: Trust,
+    /// The client behind a trusted proxy.
+    forwarded_ip: Option<HeaderValue>,
+    pub record: Record,
+}
+
+/// What one pass over the client's head found.
+#[derive(Clone, Copy)]
+pub(super) struct Summary {
+    pub version: Version,
+    pub hop_by_hop: HopByHop,
+    pub persistence: Persistence,
+    /// It has a header that only a proxy may set.
+    pub has_reserved: bool,
+    pub hosts: u8,
+    pub expects_continue: bool,
+    pub accepts_trailers: bool,
+    pub is_grpc: bool,
+}
+
+impl<'a> Request<'a> {
+    pub fn new(
+        client: &'a Client,
+        head: Parts,
+        body: RequestBody,
+        process: &ProcessConfig,
+    ) -> Self {
+        let trusted = &process.trusted_proxies;
+        let trust = Trust::of(client.ip, trusted);
+        let forwarded_ip = (trust == Trust::Trusted)
+            .then(|| forwarded::client_ip(&head.headers, client.ip, trusted));
+        let logged = process.access_log.as_ref();
+        let entry = logged.map(|_| Entry::begin(&head, forwarded_ip.unwrap_or(client.ip)));
+        Self {
+            record: Record::open(&client.worker, entry, body.upload()),
+            summary: Summary::of(&head),
+            forwarded_ip: forwarded_ip.map(ip_header),
+            client,
+            head,
+            body,
+            trust,
+        }
+    }
+
+    pub fn caller(&self) -> Caller {
+        Caller { connection: self.client.id.owner(), signs_in: self.summary.hop_by_hop.signs_in }
+    }
+
+    pub fn client_ip(&self) -> &HeaderValue {
+        self.forwarded_ip.as_ref().unwrap_or_else(|| self.client.ip_text())
+    }
+}
+
+impl Summary {
+    fn of(head: &Parts) -> Self {
+        let (mut hop_by_hop, mut hosts) = (HopByHop::default(), 0u8);
+        let (mut has_reserved, mut expects_continue, mut is_grpc) = (false, false, false);
+        for (name, value) in &head.headers {
+            match name.as_str() {
+                "host" => hosts = hosts.saturating_add(1),
+                "content-type" => is_grpc = headers::is_grpc(value),
+                "expect" => {
+                    expects_continue = value.as_bytes().eq_ignore_ascii_case(b"100-continue")
+                }
+                _ => {
+                    hop_by_hop.note(name, value);
+                    has_reserved |= forwarded::is_reserved(name);
+                }
+            }
+        }
+        Self {
+            version: head.version,
+            persistence: hop_by_hop.persistence(&head.headers, head.version),
+            accepts_trailers: hop_by_hop.other && headers::has_token(&head.headers, TE, "trailers"),
+            hop_by_hop,
+            has_reserved,
+            hosts,
+            expects_continue,
+            is_grpc,
+        }
+    }
+}

@@ -1,0 +1,259 @@
+//! A TCP socket that knows how much of its output has arrived, and what its far end has done.
+
+use std::io::{self, IoSlice};
+use std::net::Shutdown;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::io::Errno;
+use rustix::net::SendFlags;
+use socket2::SockRef;
+use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
+use tokio::net::TcpStream;
+
+use super::send_queue::{self, Part};
+use super::write_batch::Shared;
+
+pub(crate) struct Socket {
+    shared: Rc<Shared>,
+    written: u64,
+    /// As of the last time that the kernel was asked.
+    delivered: u64,
+    writing: Writing,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Writing {
+    Open,
+    Blocked,
+    ShutDown,
+}
+
+/// What the far end has done with its side of a connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Hangup {
+    None,
+    /// Nothing yet, but behind unread input no wake-up would tell of a change.
+    Hidden,
+    Fin,
+    Reset,
+}
+
+/// Whether a write may wait in the kernel to share a packet with the next.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Packet {
+    Complete,
+    Continued,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum OnClose {
+    Fin,
+    /// The only way to say that unframed data is incomplete. It discards what is undelivered.
+    Reset,
+}
+
+/// True if this machine ran out of descriptors, ports or memory, which is nobody else's fault.
+pub(crate) fn is_shortage(error: &io::Error) -> bool {
+    use Errno as E;
+    let shortages = [E::MFILE, E::NFILE, E::NOBUFS, E::NOMEM, E::NOSPC, E::ADDRNOTAVAIL, E::AGAIN];
+    Errno::from_io_error(error).is_some_and(|errno| shortages.contains(&errno))
+}
+
+impl Socket {
+    pub fn new(stream: TcpStream) -> Self {
+        Self { shared: Shared::new(stream), written: 0, delivered: 0, writing: Writing::Open }
+    }
+
+    /// How many bytes it has taken.
+    pub fn written(&self) -> u64 {
+        self.written
+    }
+
+    /// How many of those the far end has acknowledged.
+    pub fn delivered(&mut self) -> u64 {
+        if self.delivered < self.written {
+            // A far end that reads everything and then resets never acknowledges the last of it.
+            let part = if self.was_reset() { Part::Unsent } else { Part::Unacknowledged };
+            let fin = u64::from(self.writing == Writing::ShutDown);
+            let queued = send_queue::length(self.shared.stream.borrow().as_fd(), part);
+            let on_its_way = self.shared.deferred.get() as u64 + queued.saturating_sub(fin);
+            self.delivered = self.written.saturating_sub(on_its_way);
+        }
+        self.delivered
+    }
+
+    /// True if the last write had to wait, so that its writer still holds something.
+    pub fn is_blocked(&self) -> bool {
+        self.writing == Writing::Blocked
+    }
+
+    fn was_reset(&self) -> bool {
+        self.shared.failure.get() == Some(io::ErrorKind::ConnectionReset)
+    }
+
+    pub fn on_close(&self, action: OnClose) {
+        let linger = (action == OnClose::Reset).then_some(Duration::ZERO);
+        let _ = SockRef::from(&*self.shared.stream.borrow()).set_linger(linger);
+    }
+
+    /// Looks for a FIN or a reset without taking any input. After `None`, a change wakes the task.
+    pub fn poll_hangup(&self, cx: &mut Context<'_>) -> Hangup {
+        match self.shared.stream.borrow().poll_peek(cx, &mut ReadBuf::new(&mut [0])) {
+            Poll::Pending => Hangup::None,
+            Poll::Ready(Ok(unread)) => match self.hangup() {
+                Hangup::None | Hangup::Hidden if unread == 0 => Hangup::Fin,
+                Hangup::None => Hangup::Hidden,
+                hangup => hangup,
+            },
+            Poll::Ready(Err(error)) => {
+                self.shared.note(&error);
+                Hangup::Reset
+            }
+        }
+    }
+
+    /// Asks the kernel, which sees a FIN even behind unread input.
+    pub fn hangup(&self) -> Hangup {
+        #[cfg(target_os = "linux")]
+        const FIN: PollFlags = PollFlags::RDHUP;
+        #[cfg(not(target_os = "linux"))]
+        const FIN: PollFlags = PollFlags::HUP;
+
+        let stream = self.shared.stream.borrow();
+        let mut fds = [PollFd::new(&*stream, FIN | PollFlags::IN)];
+        let _ = rustix::event::poll(&mut fds, Some(&Timespec::default()));
+        let events = fds[0].revents();
+        if events.contains(PollFlags::ERR)
+            && let Ok(Some(error)) = stream.take_error()
+        {
+            self.shared.note(&error);
+        }
+        match self.shared.failure.get() {
+            Some(_) => Hangup::Reset,
+            None if events.contains(FIN) => Hangup::Fin,
+            None if events.contains(PollFlags::IN) => Hangup::Hidden,
+            None => Hangup::None,
+        }
+    }
+
+    /// Calls `read` if the socket may have input.
+    pub(super) fn try_read_with(
+        &mut self,
+        read: impl FnOnce(BorrowedFd<'_>) -> io::Result<usize>,
+    ) -> io::Result<usize> {
+        let stream = self.shared.stream.borrow();
+        let count = stream.try_io(Interest::READABLE, || read(stream.as_fd()));
+        count.inspect_err(|error| self.shared.note(error))
+    }
+
+    /// Calls `write` whenever there may be room, until it takes something or fails.
+    #[inline]
+    pub(super) fn poll_write_with(
+        &mut self,
+        cx: &mut Context<'_>,
+        mut write: impl FnMut(&Rc<Shared>, BorrowedFd<'_>) -> io::Result<usize>,
+    ) -> Poll<io::Result<usize>> {
+        if self.writing == Writing::ShutDown {
+            return Poll::Ready(Err(io::ErrorKind::BrokenPipe.into()));
+        }
+        self.writing = Writing::Blocked;
+        ready!(self.shared.poll_settled(cx))?;
+        let stream = self.shared.stream.borrow();
+        let count = loop {
+            ready!(stream.poll_write_ready(cx))?;
+            match stream.try_io(Interest::WRITABLE, || write(&self.shared, stream.as_fd())) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                written => break written.inspect_err(|error| self.shared.note(error))?,
+            }
+        };
+        (self.writing, self.written) = (Writing::Open, self.written + count as u64);
+        Poll::Ready(if count == 0 { Err(io::ErrorKind::WriteZero.into()) } else { Ok(count) })
+    }
+
+    pub(super) fn poll_send(
+        &mut self,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+        packet: Packet,
+    ) -> Poll<io::Result<usize>> {
+        let flags = send_flags(packet).bits() as i32;
+        self.poll_write_with(cx, |shared, fd| {
+            match if packet == Packet::Complete { shared.defer(slices) } else { 0 } {
+                0 => SockRef::from(&fd).send_vectored_with_flags(slices, flags),
+                deferred => Ok(deferred),
+            }
+        })
+    }
+}
+
+#[cfg(target_os = "linux")]
+fn send_flags(packet: Packet) -> SendFlags {
+    match packet {
+        Packet::Complete => SendFlags::NOSIGNAL,
+        Packet::Continued => SendFlags::NOSIGNAL | SendFlags::MORE,
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn send_flags(_: Packet) -> SendFlags {
+    SendFlags::empty()
+}
+
+impl AsyncRead for Socket {
+    #[inline]
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let room = buf.remaining();
+        let read = ready!(Pin::new(&mut *self.shared.stream.borrow_mut()).poll_read(cx, buf));
+        read.inspect_err(|error| self.shared.note(error))?;
+        // Once another call has taken the error, a read sees a clean end.
+        if self.was_reset() && buf.remaining() == room {
+            return Poll::Ready(Err(io::ErrorKind::ConnectionReset.into()));
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        data: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(data)])
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.get_mut().poll_send(cx, slices, Packet::Complete)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    /// A deferred write goes out whatever its writer does next.
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if self.writing != Writing::ShutDown {
+            ready!(self.shared.poll_settled(cx))?;
+            SockRef::from(&*self.shared.stream.borrow()).shutdown(Shutdown::Write)?;
+            self.writing = Writing::ShutDown;
+        }
+        Poll::Ready(Ok(()))
+    }
+}

@@ -1,0 +1,75 @@
+//! One request on an HTTP/2 connection, in a task of its own.
+
+use std::cell::Cell;
+use std::future::poll_fn;
+use std::pin::pin;
+use std::rc::Rc;
+use std::task::Poll;
+use std::time::SystemTime;
+
+use h2::server::SendResponse;
+use h2::{Reason, RecvStream};
+use http::header::DATE;
+use http::{HeaderValue, Request};
+use tokio::time::Instant;
+
+use crate::headers;
+use crate::proxy::{self, Client, LogLine, Response};
+use crate::rt::Alarm;
+use crate::server::watchdog;
+use crate::transfer::{DataFrame, Http2Receiver, Http2Sender, Source};
+use crate::upstream::RequestBody;
+
+/// What a connection's streams need to know of it.
+pub(super) struct Context {
+    pub client: Rc<Client>,
+    /// When the client was last seen to be reading over a link that is full.
+    pub caught_up_at: Cell<Option<Instant>>,
+    /// Each upload that is still arriving holds a reference.
+    pub uploads: Rc<()>,
+}
+
+/// Gives the access log's line, if h2 has written the whole response.
+pub(super) async fn serve(
+    context: Rc<Context>,
+    request: Request<RecvStream>,
+    mut respond: SendResponse<DataFrame>,
+) -> Option<LogLine> {
+    let (head, body) = request.into_parts();
+    let body = if body.is_end_stream() {
+        RequestBody::Empty
+    } else {
+        let length = headers::content_length(&head.headers);
+        RequestBody::http2(Http2Receiver::new(body, context.uploads.clone()), length)
+    };
+    let Response { mut head, mut body, .. } = {
+        let mut handled = pin!(proxy::handle(&context.client, head, body));
+        poll_fn(|cx| match handled.as_mut().poll(cx) {
+            Poll::Pending => respond.poll_reset(cx).map(|_| None),
+            response => response.map(Some),
+        })
+        .await?
+    };
+
+    let now = || HeaderValue::try_from(httpdate::fmt_http_date(SystemTime::now()));
+    if !head.headers.contains_key(DATE) {
+        head.headers.extend(now().ok().map(|now| (DATE, now)));
+    }
+    let stream =
+        respond.send_response(http::Response::from_parts(head, ()), body.is_at_end()).ok()?;
+    if !body.is_at_end() {
+        let patience = watchdog::limits(&context.client).idle_timeout.min(body.idle_timeout());
+        let (mut sender, mut alarm) = (Http2Sender::new(stream), Alarm::default());
+        let sent = poll_fn(|cx| {
+            if let Poll::Ready(sent) = sender.poll(cx, &mut body, Reason::INTERNAL_ERROR) {
+                return Poll::Ready(sent.ok());
+            }
+            // A client can refuse a response by keeping its window shut.
+            let Some(since) = sender.waiting_since() else { return Poll::Pending };
+            let since = context.caught_up_at.get().map_or(since, |at| at.max(since));
+            alarm.poll_until(since + patience, cx).map(|()| sender.cancel()).map(|()| None)
+        });
+        sent.await?;
+    }
+    body.finish().await
+}

@@ -1,0 +1,103 @@
+//! The life of one client connection: the handshake, its protocol, and the close.
+
+use std::future::poll_fn;
+use std::net::{IpAddr, TcpStream};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Poll, ready};
+
+use rustls::ServerConfig;
+use tokio::task::spawn_local;
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
+
+use super::close::{Ending, close};
+use super::connection::Connection;
+use super::http2::PREFACE;
+use super::thread_state::ThreadState;
+use super::{http1, http2, watchdog};
+use crate::proxy::{Admission, Client, Scheme};
+use crate::rt::{Socket, Stream};
+use crate::tls::ALPN_HTTP2;
+
+pub(super) struct Accepted {
+    pub stream: TcpStream,
+    pub ip: IpAddr,
+    /// The listener's index in the config.
+    pub listener: usize,
+}
+
+/// Takes the connection off its worker's count, however its task ends.
+struct Counted(Rc<ThreadState>, Admission);
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        match self.1 {
+            Admission::Admitted => {
+                _ = self.0.worker.counts().open_connections.fetch_sub(1, Relaxed)
+            }
+            Admission::TurnedAway => self.0.turned_away.update(|count| count - 1),
+        }
+    }
+}
+
+pub(super) fn spawn(thread: &Rc<ThreadState>, accepted: Accepted, admission: Admission) {
+    match admission {
+        Admission::Admitted => thread.worker.counts().connections.add(1),
+        Admission::TurnedAway => thread.turned_away.update(|count| count + 1),
+    }
+    let counted = Counted(thread.clone(), admission);
+    let socket = match tokio::net::TcpStream::from_std(accepted.stream) {
+        Ok(stream) => Socket::new(stream),
+        Err(error) => return tracing::debug!(%error, "cannot watch a new connection"),
+    };
+    let snapshot = thread.worker.snapshot();
+    let client =
+        |scheme| Rc::new(Client::new(thread.worker.clone(), accepted.ip, scheme, admission));
+    match snapshot.process.listeners.get(accepted.listener).and_then(|each| each.tls.clone()) {
+        None => start(counted, client(Scheme::Http), Stream::plain(socket)),
+        Some(tls) => drop(spawn_local(shake_hands(counted, client(Scheme::Https), socket, tls))),
+    }
+}
+
+/// The handshake's state is large, so the connection goes on in a task of its own.
+async fn shake_hands(counted: Counted, client: Rc<Client>, socket: Socket, tls: Arc<ServerConfig>) {
+    let limit = watchdog::limits(&client).header_timeout;
+    match timeout(limit, TlsAcceptor::from(tls).accept(socket)).await {
+        Ok(Ok(stream)) => start(counted, client, Stream::tls(stream)),
+        Ok(Err(error)) => tracing::debug!(client = %client.ip, %error, "TLS handshake failed"),
+        Err(_) => tracing::debug!(client = %client.ip, "TLS handshake timed out"),
+    }
+}
+
+/// Each stage that needs much state is boxed, so that a quiet connection's task is small.
+fn start(counted: Counted, client: Rc<Client>, stream: Stream) {
+    let stream = Rc::new(stream.into());
+    spawn_local(async move {
+        let waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
+        let connection = &mut Connection::new(counted.0.clone(), client, stream, waker);
+        let ending = match speaks_http2(connection).await {
+            Ok(false) => http1::serve(connection).await,
+            Ok(true) => Box::pin(http2::serve(connection)).await,
+            Err(ending) => ending,
+        };
+        close(connection, ending).await;
+    });
+}
+
+/// By ALPN, or else by reading until the first bytes are or cannot be HTTP/2's preface.
+async fn speaks_http2(connection: &mut Connection) -> Result<bool, Ending> {
+    let sniffed = connection.watch_stream(|cx, stream| {
+        if let Some(agreed) = stream.alpn() {
+            return Poll::Ready(Ok(agreed == ALPN_HTTP2));
+        }
+        while stream.unread.len() < PREFACE.len() && PREFACE.starts_with(&stream.unread) {
+            if !matches!(ready!(stream.poll_fill(cx, http1::HEAD_READ_BYTES)), Ok(1..)) {
+                return Poll::Ready(Err(Ending::Orderly));
+            }
+        }
+        Poll::Ready(Ok(stream.unread.starts_with(PREFACE)))
+    });
+    sniffed.await?
+}

@@ -1,0 +1,124 @@
+//! The chunked transfer coding (RFC 9112 §7.1).
+
+use std::io;
+
+use bytes::{Buf, BufMut, Bytes, BytesMut};
+use http::{HeaderMap, HeaderName, HeaderValue};
+use httparse::Status;
+use hyper::body::Frame;
+
+/// For a chunk's size with its extensions, and for the trailers. hyper allows requests the same.
+const MAX_METADATA_BYTES: usize = 16 << 10;
+const MAX_TRAILERS: usize = 1000;
+
+/// What comes next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Decoder {
+    Size,
+    Data(u64),
+    LineEnd,
+    Trailers,
+    Done,
+}
+
+fn malformed(what: &str) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, format!("{what} is malformed or too long"))
+}
+
+impl Decoder {
+    /// Takes what it can from `input`. All the data that is there comes as one frame, so that many
+    /// small chunks cost one write. `None` if it is done or needs more input.
+    pub fn decode(&mut self, input: &mut BytesMut) -> io::Result<Option<Frame<Bytes>>> {
+        // The data is gathered in place, at the first chunk's.
+        let (mut at, mut data) = (0, 0..0);
+        let outcome = loop {
+            if let Self::Data(left) = *self {
+                let count = left.min((input.len() - at) as u64) as usize;
+                if data.is_empty() {
+                    data = at..at;
+                } else {
+                    input.copy_within(at..at + count, data.end);
+                }
+                (at, data.end) = (at + count, data.end + count);
+                if left > count as u64 {
+                    *self = Self::Data(left - count as u64);
+                    break Ok(());
+                }
+                *self = Self::LineEnd;
+            }
+            match self.skip_framing(&input[at..]) {
+                Ok(Some(count)) => at += count,
+                stopped => break stopped.map(drop),
+            }
+        };
+        let taken = input.split_to(at).freeze();
+        // An error comes again at the next call, once the data before it has been passed on.
+        if !data.is_empty() {
+            return Ok(Some(Frame::data(taken.slice(data))));
+        }
+        outcome?;
+        if *self == Self::Trailers { self.trailers(input) } else { Ok(None) }
+    }
+
+    /// How many bytes take it to its next state.
+    fn skip_framing(&mut self, input: &[u8]) -> io::Result<Option<usize>> {
+        let (next, count) = match (*self, input) {
+            (Self::Size, [first, ..]) => {
+                let line = &input[..input.len().min(MAX_METADATA_BYTES)];
+                // httparse would take an empty line for the last chunk.
+                match httparse::parse_chunk_size(line).ok().filter(|_| first.is_ascii_hexdigit()) {
+                    Some(Status::Complete((count, 0))) => (Self::Trailers, count),
+                    Some(Status::Complete((count, size))) => (Self::Data(size), count),
+                    Some(Status::Partial) if line.len() < MAX_METADATA_BYTES => return Ok(None),
+                    _ => return Err(malformed("a chunk's size")),
+                }
+            }
+            (Self::LineEnd, [b'\r', b'\n', ..]) => (Self::Size, 2),
+            (Self::LineEnd, [] | [b'\r']) => return Ok(None),
+            (Self::LineEnd, _) => return Err(malformed("a chunk")),
+            (Self::Trailers, [b'\r', b'\n', ..]) => (Self::Done, 2),
+            _ => return Ok(None),
+        };
+        *self = next;
+        Ok(Some(count))
+    }
+
+    #[cold]
+    fn trailers(&mut self, input: &mut BytesMut) -> io::Result<Option<Frame<Bytes>>> {
+        let section = &input[..input.len().min(MAX_METADATA_BYTES)];
+        let mut fields = vec![httparse::EMPTY_HEADER; MAX_TRAILERS];
+        let (count, fields) = match httparse::parse_headers(section, &mut fields) {
+            Ok(Status::Complete(parsed)) => parsed,
+            Ok(Status::Partial) if section.len() < MAX_METADATA_BYTES => return Ok(None),
+            _ => return Err(malformed("a trailer")),
+        };
+        let typed = |field: &httparse::Header<'_>| {
+            Some((
+                field.name.parse::<HeaderName>().ok()?,
+                HeaderValue::from_bytes(field.value).ok()?,
+            ))
+        };
+        let trailers = fields.iter().map(typed).collect::<Option<HeaderMap>>();
+        input.advance(count);
+        *self = Self::Done;
+        trailers
+            .map(|trailers| Some(Frame::trailers(trailers)))
+            .ok_or_else(|| malformed("a trailer"))
+    }
+}
+
+/// The pieces of one chunk. `data` must not be empty.
+pub(super) fn chunk(data: Bytes) -> [Bytes; 3] {
+    [format!("{:x}\r\n", data.len()).into(), data, Bytes::from_static(b"\r\n")]
+}
+
+pub(super) fn last_chunk(trailers: Option<HeaderMap>) -> Bytes {
+    let mut text = BytesMut::from("0\r\n");
+    for (name, value) in trailers.iter().flatten() {
+        for part in [name.as_ref(), &b": "[..], value.as_bytes(), b"\r\n"] {
+            text.put_slice(part);
+        }
+    }
+    text.put_slice(b"\r\n");
+    text.freeze()
+}

@@ -1,0 +1,64 @@
+//! What must hold for any input to the chunked decoder. Property tests and the fuzzer both feed it.
+
+use bytes::BytesMut;
+use http::HeaderMap;
+
+use super::chunked::{Decoder, chunk, last_chunk};
+
+/// The data, the trailers, and whether it ended. `None` for the last if it was refused.
+fn decode(input: &[u8], read_size: usize) -> (Vec<u8>, Option<HeaderMap>, Option<bool>) {
+    let (mut decoder, mut buffer) = (Decoder::Size, BytesMut::new());
+    let (mut data, mut trailers) = (Vec::new(), None);
+    for read in input.chunks(read_size) {
+        buffer.extend_from_slice(read);
+        while let Some(frame) = decoder.decode(&mut buffer).transpose() {
+            match frame.map(|frame| frame.into_data()) {
+                Ok(Ok(more)) => data.extend(more),
+                Ok(Err(frame)) => trailers = frame.into_trailers().ok(),
+                Err(_) => return (data, trailers, None),
+            }
+        }
+    }
+    (data, trailers, Some(decoder == Decoder::Done))
+}
+
+/// How the input is cut into reads makes no difference, and any data survives being encoded.
+pub fn chunked(input: &[u8]) {
+    let whole = decode(input, usize::MAX);
+    for read_size in [1, 2, 5] {
+        assert_eq!(decode(input, read_size), whole);
+    }
+    let trailers = whole.1.filter(|trailers| !trailers.is_empty());
+    let chunks = input.chunks(7).flat_map(|data| chunk(data.to_vec().into()));
+    let encoded: Vec<u8> = chunks.chain([last_chunk(trailers.clone())]).flatten().collect();
+    assert_eq!(decode(&encoded, 11), (input.to_vec(), trailers, Some(true)));
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::decode;
+    use crate::testing::{seeded, soup};
+
+    proptest! {
+        #![proptest_config(seeded(2000))]
+
+        #[test]
+        fn chunked(input in soup(&["1\r\nx\r\n", "2;a=b\r\nyz\r\n", "0\r\n", "\r\n", "\n", "T: 1\r\n", "f", " "])) {
+            super::chunked(&input);
+        }
+    }
+
+    #[test]
+    fn malformed_framing_is_refused_after_the_data_before_it() {
+        let (extension, trailer) = ("1;".repeat(9000), format!("0\r\nT: {}", "v".repeat(17_000)));
+        let long_size = "1".repeat(17);
+        for rest in ["\r\n", "g", "-1", "1\n", &long_size, &extension, &trailer, "0\r\nT T: 1\r\n"]
+        {
+            let decoded = decode(format!("2\r\nok\r\n{rest}").as_bytes(), 4096);
+            assert_eq!(decoded, (b"ok".to_vec(), None, None), "{rest:.20}");
+        }
+        assert_eq!(decode(b"1\r\nxy\r\n", 4096), (b"x".to_vec(), None, None));
+    }
+}

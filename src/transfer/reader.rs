@@ -1,0 +1,78 @@
+//! Reading an HTTP/1 body from a stream whose head has been dealt with.
+
+use std::io;
+use std::task::{Context, Poll, ready};
+
+use hyper::body::Frame;
+
+use super::chunked::Decoder;
+use super::source::{Framing, Polled};
+use crate::rt::{Pipe, Stream};
+
+/// Larger reads gain little, and a slow reader holds what was read for it.
+const READ_BYTES: usize = 64 << 10;
+/// Below this, two splices cost more than the two copies that they save.
+const SPLICE_BYTES: u64 = 32 << 10;
+
+pub(crate) struct BodyReader(State);
+
+enum State {
+    /// So many bytes are left.
+    Length(u64),
+    Chunked(Decoder),
+    UntilClose,
+}
+
+impl BodyReader {
+    pub fn new(framing: Framing) -> Self {
+        Self(match framing {
+            Framing::Length(length) => State::Length(length),
+            Framing::Chunked => State::Chunked(Decoder::Size),
+            Framing::UntilClose => State::UntilClose,
+        })
+    }
+
+    pub fn is_at_end(&self) -> bool {
+        matches!(self.0, State::Length(0) | State::Chunked(Decoder::Done))
+    }
+
+    /// Whatever follows the body stays unread in `stream`.
+    #[inline]
+    pub fn poll_frame(&mut self, cx: &mut Context<'_>, stream: &mut Stream) -> Polled<io::Error> {
+        loop {
+            let input = &mut stream.unread;
+            let frame = match &mut self.0 {
+                State::Length(0) => None,
+                _ if input.is_empty() => None,
+                State::Length(left) => {
+                    let count = (*left).min(input.len() as u64);
+                    *left -= count;
+                    let data = match count as usize {
+                        count if count < input.len() => input.split_to(count),
+                        _ => std::mem::take(input),
+                    };
+                    Some(Frame::data(data.freeze()))
+                }
+                State::Chunked(decoder) => decoder.decode(input)?,
+                State::UntilClose => Some(Frame::data(std::mem::take(input).freeze())),
+            };
+            if frame.is_some() || self.is_at_end() {
+                return Poll::Ready(frame.map(Ok));
+            }
+            if ready!(stream.poll_fill(cx, READ_BYTES))? == 0 {
+                let is_cut = !matches!(self.0, State::UntilClose);
+                return Poll::Ready(is_cut.then(|| Err(io::ErrorKind::UnexpectedEof.into())));
+            }
+        }
+    }
+
+    /// See [`Source::splice`](super::Source::splice).
+    #[inline]
+    pub fn splice(&mut self, stream: &mut Stream) -> Option<Pipe> {
+        let State::Length(left @ SPLICE_BYTES..) = &mut self.0 else { return None };
+        if !stream.is_plain() || !stream.unread.is_empty() {
+            return None;
+        }
+        Pipe::fill(stream.socket(), *left).inspect(|pipe| *left -= pipe.len() as u64)
+    }
+}

@@ -1,0 +1,12 @@
+//! HTTP/1 towards upstreams. hyper sends the request and parses the response's head, and is then
+//! done: the body is read straight from the connection.
+
+mod body;
+mod exchange;
+mod idle;
+mod transport;
+
+pub(super) use self::body::Http1Body;
+pub(super) use self::exchange::exchange;
+pub(super) use self::idle::{IdleConnections, PooledConnection};
+pub(super) use self::transport::Transport;

@@ -1,0 +1,168 @@
+//! An HTTP/1 connection as hyper sees it: one on which nothing follows the head of a response.
+
+use std::cell::{RefCell, RefMut};
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll, ready};
+
+use bytes::{Buf, BytesMut};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use crate::rt::{Alarm, Stream};
+
+/// Holds most heads, and most small responses whole.
+const HEAD_READ_BYTES: usize = 8 << 10;
+
+/// Shared, since hyper may go on with an upload while the response is read.
+#[derive(Clone)]
+pub(in crate::upstream) struct Transport(Rc<RefCell<State>>);
+
+pub(super) struct State {
+    pub stream: Stream,
+    pub reading: Reading,
+    pub writing: Writing,
+    /// Stays with the connection, so that a request creates no timer.
+    pub alarm: Alarm,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Reading {
+    LineStart,
+    InLine,
+    /// hyper has been given an empty line. Whether that ended the final head is for it to say.
+    Paused,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Writing {
+    Flushed,
+    Blocked,
+    Failed,
+}
+
+impl Reading {
+    /// How much of `input` comes before the next pause.
+    fn scan(&mut self, input: &[u8]) -> usize {
+        let mut start = 0;
+        let is_blank = |line: &[u8]| matches!(line, [] | [b'\r']);
+        for end in memchr::memchr_iter(b'\n', input) {
+            if *self == Self::LineStart && is_blank(&input[start..end]) {
+                *self = Self::Paused;
+                return end + 1;
+            }
+            (*self, start) = (Self::LineStart, end + 1);
+        }
+        if !is_blank(&input[start..]) {
+            *self = Self::InLine;
+        }
+        input.len()
+    }
+}
+
+impl Transport {
+    pub fn new(stream: Stream) -> Self {
+        let (reading, writing) = (Reading::LineStart, Writing::Flushed);
+        Self(Rc::new(RefCell::new(State { stream, reading, writing, alarm: Alarm::default() })))
+    }
+
+    pub(super) fn state(&self) -> RefMut<'_, State> {
+        self.0.borrow_mut()
+    }
+
+    /// `None` while hyper still has its copy.
+    pub(super) fn into_stream(self) -> Option<Stream> {
+        Rc::into_inner(self.0).map(|state| state.into_inner().stream)
+    }
+
+    /// hyper gives up at a write error, and so loses a response that the upstream sent before it
+    /// closed. Hiding the error lets the read side find that response, or else the same error.
+    fn write<T>(
+        &self,
+        write: impl FnOnce(Pin<&mut Stream>) -> Poll<io::Result<T>>,
+    ) -> Poll<io::Result<T>> {
+        let state = &mut *self.state();
+        if state.writing == Writing::Failed {
+            return Poll::Pending;
+        }
+        let outcome;
+        (state.writing, outcome) = match write(Pin::new(&mut state.stream)) {
+            Poll::Ready(Ok(done)) => (Writing::Flushed, Poll::Ready(Ok(done))),
+            Poll::Ready(Err(_)) => (Writing::Failed, Poll::Pending),
+            Poll::Pending => (Writing::Blocked, Poll::Pending),
+        };
+        outcome
+    }
+}
+
+impl AsyncRead for Transport {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let State { stream, reading, .. } = &mut *self.state();
+        if *reading == Reading::Paused {
+            return Poll::Pending;
+        }
+        if stream.unread.is_empty() {
+            ready!(stream.poll_fill(cx, HEAD_READ_BYTES))?;
+        }
+        let count = reading.scan(&stream.unread[..stream.unread.len().min(buf.remaining())]);
+        buf.put_slice(&stream.unread[..count]);
+        stream.unread.advance(count);
+        if stream.unread.is_empty() {
+            stream.unread = BytesMut::new();
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Transport {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        data: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(data)])
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.write(|stream| stream.poll_write_vectored(cx, slices))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.write(|stream| stream.poll_flush(cx))
+    }
+
+    /// The connection outlives hyper's use of it.
+    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Reading;
+
+    #[test]
+    fn reading_pauses_at_the_end_of_a_head_however_it_is_cut() {
+        for head in ["HTTP/1.1 200 OK\r\nA: b\r\n\r\n", "HTTP/1.1 200 OK\nA: b\n\n"] {
+            let input = format!("{head}\r\nbody");
+            for cut in 0..head.len() {
+                let (mut reading, (first, second)) =
+                    (Reading::LineStart, input.as_bytes().split_at(cut));
+                assert_eq!(reading.scan(first) + reading.scan(second), head.len(), "{cut}");
+                assert!(reading == Reading::Paused);
+            }
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! Starting HTTP/2 on a stream, and the task that then does its I/O.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use h2::client::{Builder, SendRequest};
+use tokio::sync::oneshot;
+
+use crate::rt::Stream;
+use crate::transfer::DataFrame;
+use crate::upstream::failure::{Cause, Delivery, Failure};
+
+/// Past this, or the upstream's own limit, another connection is opened.
+pub(super) const MAX_STREAMS: usize = 128;
+/// The most of one response that waits for a slow client, besides what is on its way to it.
+const STREAM_WINDOW: u32 = 512 << 10;
+/// Room for every stream's window, so that stalled streams cannot block the others.
+const CONNECTION_WINDOW: u32 = STREAM_WINDOW * MAX_STREAMS as u32;
+const MAX_HEADER_BYTES: u32 = 256 << 10;
+/// How long a connection that nothing uses has to close by itself.
+const CLOSE_WAIT: Duration = Duration::from_secs(10);
+
+pub(in crate::upstream) struct Session {
+    pub sender: SendRequest<DataFrame>,
+    /// Dropping this gives the connection's task only a little longer.
+    _in_use: oneshot::Sender<()>,
+}
+
+impl Session {
+    /// Returns once the upstream's settings have come, which proves that it speaks HTTP/2.
+    pub async fn start(stream: Stream) -> Result<Self, Failure> {
+        let not_http2 =
+            || Failure::new(Cause::Protocol, Delivery::Unsent).saying("it does not speak HTTP/2");
+        let (sender, mut connection) = Builder::new()
+            .initial_max_send_streams(0)
+            .initial_window_size(STREAM_WINDOW)
+            .initial_connection_window_size(CONNECTION_WINDOW)
+            .max_header_list_size(MAX_HEADER_BYTES)
+            .enable_push(false)
+            // Past these two h2 ends every stream, and clients that stall or leave would get it
+            // there. `Http2Receiver` bounds the memory that the first one is for.
+            .data_frame_budget(usize::MAX)
+            .max_local_error_reset_streams(None)
+            .handshake(stream)
+            .await
+            .map_err(|error| not_http2().because(&error))?;
+
+        let ((settled, settings), (in_use, unused)) = (oneshot::channel(), oneshot::channel());
+        let mut settled = Some(settled);
+        let io = poll_fn(move |cx| {
+            let polled = Pin::new(&mut connection).poll(cx);
+            if let Some(settled) = settled.take_if(|_| connection.max_concurrent_send_streams() > 0)
+            {
+                let _ = settled.send(());
+            }
+            polled
+        });
+        tokio::task::spawn_local(async move {
+            tokio::select! {
+                biased;
+                _ = io => {}
+                () = unused.then(|_| tokio::time::sleep(CLOSE_WAIT)) => {}
+            }
+        });
+        settings.await.map_err(|_| not_http2())?;
+        Ok(Self { sender, _in_use: in_use })
+    }
+}

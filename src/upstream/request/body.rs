@@ -1,0 +1,74 @@
+//! A request's body, if it has one.
+
+use std::future::poll_fn;
+use std::rc::Rc;
+use std::task::{Poll, ready};
+use std::time::Duration;
+
+use hyper::body::{Body, Incoming};
+
+use super::source::UploadSource;
+use super::spool::{Playback, Spool};
+use super::upload::Upload;
+use crate::rt::Alarm;
+use crate::transfer::{Http2Receiver, Source};
+use crate::upstream::failure::{Cause, Delivery, Failure};
+
+pub(crate) enum RequestBody {
+    Empty,
+    Streamed(Upload),
+}
+
+impl RequestBody {
+    pub fn http1(body: Incoming) -> Self {
+        if body.is_end_stream() {
+            return Self::Empty;
+        }
+        Self::Streamed(Upload::new(body.size_hint().exact(), UploadSource::Http1(body)))
+    }
+
+    pub fn http2(body: Http2Receiver, length: Option<u64>) -> Self {
+        Self::Streamed(Upload::new(length, UploadSource::Http2(body)))
+    }
+
+    /// One upstream's copy.
+    pub fn spooled(spool: &Rc<Spool>) -> Self {
+        let length = spool.trailers.is_none().then_some(spool.length);
+        if length == Some(0) {
+            return Self::Empty;
+        }
+        Self::Streamed(Upload::new(length, UploadSource::Spool(Playback::new(spool.clone()))))
+    }
+
+    pub fn upload(&self) -> Option<&Upload> {
+        match self {
+            Self::Empty => None,
+            Self::Streamed(upload) => Some(upload),
+        }
+    }
+
+    /// The upload, if there is more of it to come.
+    pub fn unfinished(&self) -> Option<&Upload> {
+        self.upload().filter(|upload| !upload.is_complete())
+    }
+
+    /// True if another attempt would send the body whole.
+    pub fn can_replay(&self) -> bool {
+        self.upload().is_none_or(Upload::can_replay)
+    }
+
+    /// Reads the whole body, unless it is longer than `limit` or the client stalls.
+    pub async fn spool(&self, limit: u64, idle: Duration) -> Result<Spool, Failure> {
+        let Self::Streamed(upload) = self else { return Ok(Spool::default()) };
+        upload.limit_size(limit)?;
+        let (mut reader, mut alarm) = (upload.reader(None), Alarm::default());
+        let mut next = poll_fn(|cx| {
+            if let Poll::Ready(frame) = reader.poll_frame(cx) {
+                return Poll::Ready(frame);
+            }
+            ready!(alarm.poll_until(upload.watch(idle, cx.waker()).0, cx));
+            Poll::Ready(Some(Err(Failure::new(Cause::ClientStalled, Delivery::Unsent))))
+        });
+        Spool::fill(async || (&mut next).await).await
+    }
+}
