@@ -28,7 +28,7 @@ health:
 
 timeouts:
   connect: 2s
-  response: 60s          # from the end of the upload to the start of the answer
+  response: 60s          # from the end of the upload to the start of the response
   idle: 5m               # silence in the middle of a body
 
-expose_upstream: false   # true adds X-Ringway-Upstream: NAME to answers
+expose_upstream: false   # true adds X-Ringway-Upstream: NAME to responses

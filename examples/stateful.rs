@@ -105,7 +105,7 @@ async fn start_store() -> Result<(SocketAddr, JoinHandle<()>)> {
         let (data, mut connections) = (Data::default(), JoinSet::new());
         while let Ok((stream, _)) = listener.accept().await {
             let data = data.clone();
-            let service = service_fn(move |request| answer(data.clone(), request));
+            let service = service_fn(move |request| serve(data.clone(), request));
             let builder = hyper::server::conn::http1::Builder::new();
             connections.spawn(builder.serve_connection(TokioIo::new(stream), service));
         }
@@ -113,7 +113,7 @@ async fn start_store() -> Result<(SocketAddr, JoinHandle<()>)> {
     Ok((address, task))
 }
 
-async fn answer(data: Data, request: Request<Incoming>) -> Result<Response<Full<Bytes>>> {
+async fn serve(data: Data, request: Request<Incoming>) -> Result<Response<Full<Bytes>>> {
     let (head, body) = request.into_parts();
     let body = body.collect().await?.to_bytes();
     let mut data = data.lock().map_err(|_| "poisoned")?;

@@ -234,7 +234,7 @@ tests:
         exp_alerts:
           - exp_labels: {job: j, pool: p, severity: critical}
             exp_annotations:
-              summary: 10% of the answers in pool p are 5xx
+              summary: 10% of the responses in pool p are 5xx
 
   - name: a few errors, clients' errors, a short burst and a nearly idle pool
     interval: 1m

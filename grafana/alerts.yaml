@@ -91,4 +91,4 @@ groups:
         labels:
           severity: critical
         annotations:
-          summary: "{{ $value | humanizePercentage }} of the answers in pool {{ $labels.pool }} are 5xx"
+          summary: "{{ $value | humanizePercentage }} of the responses in pool {{ $labels.pool }} are 5xx"

@@ -56,7 +56,7 @@ def heading(hardware: str, versions: Mapping[str, str], options: Options) -> str
 
 def section(outcome: Outcome) -> str:
     workload = outcome.workload
-    columns = _IDLE if workload.client is Client.IDLE else _TRAFFIC
+    columns = _IDLE if workload.client is Client.IDLE or workload.streams else _TRAFFIC
     parts = [
         f"## {workload.name}: {workload.summary}",
         _figures(outcome, columns),

@@ -8,7 +8,7 @@ from tools.errors import ToolError
 from tools.ports import LOOPBACK, free_port
 from tools.process import Server, scratch_dir
 
-from . import idle, traffic
+from . import idle, streams, traffic
 from .deployment import Deployment
 from .fetch import Address
 from .machine import Cores
@@ -30,7 +30,7 @@ def run_workload(
     os.sched_setaffinity(0, cores.load)
 
     outcome = Outcome(workload, {proxy.label: [] for proxy in proxies})
-    with serve(workload) as origin:
+    with (streams.serve if workload.streams else serve)(workload) as origin:
         for index in range(options.rounds):
             # Rotated, so that drift in the machine's speed favours nobody.
             first = index % len(proxies)
@@ -70,11 +70,12 @@ def _measure(
             )
             with server.explaining_failures():
                 _check_routing(deployment)
-                sample = (
-                    idle.measure(server, deployment)
-                    if workload.client is Client.IDLE
-                    else traffic.measure(server, deployment, origin, seconds)
-                )
+                if workload.streams:
+                    sample = streams.measure(server, deployment)
+                elif workload.client is Client.IDLE:
+                    sample = idle.measure(server, deployment)
+                else:
+                    sample = traffic.measure(server, deployment, origin, seconds)
                 server.check_running()
             return sample
 

@@ -13,6 +13,8 @@ class Client(Enum):
     WRK = auto()
     H2LOAD = auto()
     IDLE = auto()
+    WEBSOCKET = auto()
+    EVENTS = auto()
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,10 @@ class Workload:
         return self.client is Client.H2LOAD
 
     @property
+    def streams(self) -> bool:
+        return self.client in (Client.WEBSOCKET, Client.EVENTS)
+
+    @property
     def large_answers(self) -> bool:
         return self.body_bytes > 16 * 1024
 
@@ -60,6 +66,18 @@ _ALL = [
         connections=5000,
         note="Growth leaves out the kernel's memory, and what a proxy sets aside as it starts "
         "(nginx's connection slots). An error is a bad answer or a connection that was closed.",
+    ),
+    Workload(
+        "websockets",
+        f"memory for 4,000 WebSockets, quiet for {IDLE_SECONDS} s after a message each way",
+        client=Client.WEBSOCKET,
+        connections=4000,
+    ),
+    Workload(
+        "events",
+        f"memory for 4,000 event streams, quiet for {IDLE_SECONDS} s after one event",
+        client=Client.EVENTS,
+        connections=4000,
     ),
     Workload(
         "tls",

@@ -7,15 +7,15 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::fs::OpenOptionsExt;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, SyncSender};
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use rustix::fs::{OFlags, fcntl_getfl, fcntl_setfl};
 
 pub(crate) use self::entry::Entry;
+use self::writer::Shared;
 use crate::config::LogTarget;
 use crate::rt::lock;
 
@@ -28,15 +28,6 @@ pub(crate) struct AccessLog {
     /// Made, with the thread, when there is first somewhere to write.
     queue: OnceLock<SyncSender<Box<Entry>>>,
     shared: Arc<Shared>,
-}
-
-#[derive(Debug, Default)]
-struct Shared {
-    /// Where the writer is to go next.
-    next: Mutex<Option<File>>,
-    /// Queued, or taken and not yet written.
-    pending: AtomicU64,
-    dropped: AtomicU64,
 }
 
 impl AccessLog {

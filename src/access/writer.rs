@@ -2,16 +2,27 @@
 
 use std::fs::File;
 use std::io::Write;
+use std::sync::Mutex;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::Receiver;
 use std::time::Duration;
 
-use super::{Entry, Shared};
+use super::entry::Entry;
 use crate::rt::{Throttle, lock};
 
 const BATCH: usize = 512;
 /// Resting after a short batch spares each request the cost of waking this thread.
 const REST: Duration = Duration::from_millis(10);
+
+#[derive(Debug, Default)]
+pub(super) struct Shared {
+    /// Where the writer is to go next.
+    pub next: Mutex<Option<File>>,
+    /// Queued, or taken and not yet written.
+    pub pending: AtomicU64,
+    pub dropped: AtomicU64,
+}
 
 pub(super) fn run(entries: &Receiver<Box<Entry>>, shared: &Shared) {
     let (mut file, mut text, log): (Option<File>, _, _) = (None, Vec::new(), Throttle::default());

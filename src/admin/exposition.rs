@@ -76,14 +76,14 @@ fn requests(scrape: &mut Scrape, live: &Live, pools: &[Arc<PoolView>]) {
     let unrouted = (unrouted.count() > 0).then_some(([("pool", ""), ("upstream", "")], unrouted));
     let all: Vec<_> = served.chain(unserved).chain(unrouted).collect();
 
-    scrape.counter("ringway_requests_total", "Answers given to clients.", |family| {
+    scrape.counter("ringway_requests_total", "Responses given to clients.", |family| {
         for ([pool, upstream], totals) in &all {
             for (code, &count) in &totals.codes {
                 family.add(&[*pool, *upstream, ("code", &code.to_string())], count as f64);
             }
         }
     });
-    let help = "From a request's head to the end of its answer.";
+    let help = "From a request's head to the end of its response.";
     scrape.histogram("ringway_request_duration_seconds", help, |family| {
         all.iter().for_each(|(labels, totals)| family.add_durations(labels, totals));
     });

@@ -12,7 +12,7 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{sleep, timeout};
 
-use super::Admin;
+use super::routes::Admin;
 use crate::rt::Task;
 
 /// One more than this closes the oldest, so stalled clients cannot lock out a scrape.
@@ -34,7 +34,7 @@ pub(crate) async fn serve(listener: TcpListener, admin: Admin) {
             connections.pop_front();
         }
         connections.push_back(Task::spawn(converse(stream, admin.clone())));
-        // Lets a request that has already arrived be answered before a flood can displace it.
+        // Lets a request that has already arrived be served before a flood can displace it.
         tokio::task::yield_now().await;
     }
 }
@@ -43,7 +43,7 @@ async fn converse(stream: TcpStream, admin: Rc<Admin>) {
     let limits = admin.live.snapshot.load().process.client;
     let admin = &admin;
     let service = service_fn(|request: http::Request<_>| async move {
-        Ok::<_, Infallible>(admin.answer(request.method(), request.uri()).await.map(Full::new))
+        Ok::<_, Infallible>(admin.handle(request.method(), request.uri()).await.map(Full::new))
     });
     let mut connection = std::pin::pin!(
         Builder::new()

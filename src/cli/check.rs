@@ -3,8 +3,9 @@
 use std::io::{self, BufWriter, Write};
 use std::path::Path;
 
+use super::error::Error;
 use super::offline::{self, Pool};
-use super::{Error, table};
+use super::table;
 
 pub(super) fn run(path: &Path) -> Result<(), Error> {
     let mut out = BufWriter::new(io::stdout().lock());

@@ -12,8 +12,10 @@ use http_body_util::Full;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 
-use super::{Error, run};
-use crate::{Config, rt};
+use super::error::Error;
+use super::run;
+use crate::config::Config;
+use crate::rt;
 
 /// The last is started but left out of the config, for the user to add.
 const NAMES: [&str; 4] = ["a", "b", "c", "d"];

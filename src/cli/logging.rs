@@ -12,7 +12,7 @@ pub(super) enum Format {
 
 pub(super) fn start(format: Option<Format>) {
     let terminal = io::stderr().is_terminal();
-    // The libraries' own warnings are about peers, whose failures are reported here already.
+    // The libraries' own warnings are about clients and upstreams, whose failures are reported here already.
     let levels = std::env::var("RUST_LOG").ok().filter(|levels| !levels.is_empty());
     let filter = EnvFilter::new(levels.as_deref().unwrap_or("ringway=info"));
     let logger = tracing_subscriber::fmt()

@@ -6,8 +6,10 @@ use std::os::unix::ffi::OsStrExt;
 
 use clap::Args;
 
+use super::error::Error;
 use super::keys::{Keys, write_row};
-use super::{ConfigFile, Error, offline};
+use super::offline;
+use super::offline::ConfigFile;
 use crate::admin::lookup_json;
 use crate::config::choose_pool;
 use crate::ring::{Node, Ring};
@@ -39,12 +41,12 @@ pub(super) fn run(options: &Options) -> Result<(), Error> {
 
     let mut out = BufWriter::new(io::stdout().lock());
     for key in &options.keys {
-        write_answer(&mut out, ring, key.as_bytes(), options.json)?;
+        write_result(&mut out, ring, key.as_bytes(), options.json)?;
     }
     if options.keys.is_empty() {
         let mut keys = Keys::new(io::stdin().lock());
         while let Some(key) = keys.next()? {
-            write_answer(&mut out, ring, key, options.json)?;
+            write_result(&mut out, ring, key, options.json)?;
             if keys.has_run_dry() {
                 out.flush()?;
             }
@@ -53,7 +55,7 @@ pub(super) fn run(options: &Options) -> Result<(), Error> {
     Ok(out.flush()?)
 }
 
-fn write_answer(out: &mut impl Write, ring: &Ring, key: &[u8], json: bool) -> io::Result<()> {
+fn write_result(out: &mut impl Write, ring: &Ring, key: &[u8], json: bool) -> io::Result<()> {
     if json {
         writeln!(out, "{}", lookup_json(ring, key))
     } else {

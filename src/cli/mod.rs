@@ -3,6 +3,7 @@
 mod check;
 mod comparison;
 mod demo;
+mod error;
 mod keys;
 mod logging;
 mod lookup;
@@ -13,13 +14,12 @@ mod system;
 mod table;
 
 use std::io::{self, Write};
-use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Args, CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::ring::RingError;
-use crate::{ConfigError, StartError};
+use self::error::Error;
+use self::offline::ConfigFile;
 
 /// An HTTP load balancer for sticky routing.
 #[derive(Parser)]
@@ -48,27 +48,6 @@ enum Command {
     Completions { shell: clap_complete::Shell },
     /// Print the config's JSON Schema
     Schema,
-}
-
-#[derive(Args)]
-struct ConfigFile {
-    /// The config file
-    #[arg(short, long, value_name = "FILE", default_value = "config.yaml")]
-    config: PathBuf,
-}
-
-#[derive(Debug, thiserror::Error)]
-enum Error {
-    #[error(transparent)]
-    Config(#[from] ConfigError),
-    #[error("ringway: {0}")]
-    Start(#[from] StartError),
-    #[error("ringway: {0}")]
-    Ring(#[from] RingError),
-    #[error("ringway: {0}")]
-    Io(#[from] io::Error),
-    #[error("ringway: {0}")]
-    Input(String),
 }
 
 /// Runs the `ringway` command with this process's arguments.

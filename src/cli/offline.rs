@@ -1,15 +1,22 @@
 //! A config's pools as they would be with every upstream healthy. Contacts DNS, but no upstream.
 
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Error;
-use crate::config::{PoolConfig, UpstreamConfig};
+use super::error::Error;
+use crate::config::{Config, PoolConfig, UpstreamConfig};
 use crate::control::Discovery;
 use crate::ring::Ring;
-use crate::{Config, rt};
+use crate::rt;
+
+#[derive(clap::Args)]
+pub(super) struct ConfigFile {
+    /// The config file
+    #[arg(short, long, value_name = "FILE", default_value = "config.yaml")]
+    pub config: PathBuf,
+}
 
 const DNS_WAIT: Duration = Duration::from_secs(5);
 
@@ -23,7 +30,7 @@ pub(super) struct Pool {
 }
 
 impl Pool {
-    /// An answer from a ring that lacks some of its members would be wrong without looking it.
+    /// A result from a ring that lacks some of its members would be wrong without looking it.
     pub fn ensure_complete(&self) -> Result<&Self, Error> {
         match self.unanswered.first() {
             None => Ok(self),

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 use clap::Args;
 use serde_json::json;
 
-use super::Error;
 use super::comparison::Comparison;
+use super::error::Error;
 use super::keys::{Keys, write_row};
 use super::offline::{self, Pool};
 use super::table::{self, percent};

@@ -1,4 +1,4 @@
-//! `ringway run`, and the signals that a serving process answers.
+//! `ringway run`, and the signals that a serving process acts on.
 
 use std::path::PathBuf;
 
@@ -6,10 +6,12 @@ use clap::Args;
 use sd_notify::NotifyState;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use super::{Error, system};
+use super::error::Error;
+use super::system;
+use crate::config::{Config, ConfigError};
 use crate::control::Trigger;
+use crate::instance::Proxy;
 use crate::rt;
-use crate::{Config, Proxy};
 
 #[derive(Args)]
 pub(super) struct Options {
@@ -37,7 +39,7 @@ pub(super) fn run(options: &Options) -> Result<(), Error> {
 }
 
 /// Flags become a config, so that they are checked by the same rules.
-fn from_flags(options: &Options) -> Result<Config, crate::ConfigError> {
+fn from_flags(options: &Options) -> Result<Config, ConfigError> {
     let settings = serde_json::json!({
         "upstreams": options.to,
         "listen": options.listen,

@@ -5,15 +5,49 @@ use std::sync::Arc;
 use rustls::ServerConfig;
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::sign::CertifiedKey;
+use serde_json::json;
 
 use super::reader::{Field, Section};
-use super::scalar::boolean;
+use super::scalar::{boolean, text};
+use super::setting::{Settings, Syntax, file, one_or_more, read_later, settings};
 use crate::tls::{self, ClientSettings};
 
-pub(super) const IDENTITY_FIELDS: &[&str] = &["cert", "key"];
-pub(super) const UPSTREAM_FIELDS: &[&str] = &["ca", "server_name", "cert", "key", "verify"];
+type Chain = Vec<CertificateDer<'static>>;
 
-fn chain(field: &Field<'_>) -> Option<Vec<CertificateDer<'static>>> {
+settings! {
+    struct Identity {
+        /// A PEM chain, leaf first
+        cert: () = (), read_later(file());
+        /// Its PEM key
+        key: () = (), read_later(file());
+    }
+}
+
+settings! {
+    #[derive(Clone, Debug)]
+    pub(crate) struct UpstreamTls {
+        /// A PEM file of authorities, or system
+        ca: Option<Chain> = None, Syntax::new(file(), read_authorities);
+        /// The name to send and to verify
+        server_name: Option<ServerName<'static>> = None, text(server_name).map(Some);
+        /// A PEM chain, for mutual TLS
+        identity as "cert": Option<Arc<CertifiedKey>> = None, read_later(file());
+        /// Its PEM key
+        key: () = (), read_later(file());
+        /// false accepts any certificate
+        verify: bool = true, boolean();
+    }
+    checked by read_own_identity;
+}
+
+impl UpstreamTls {
+    pub(super) fn settings(&self) -> ClientSettings {
+        let Self { ca, server_name, identity, verify, .. } = self.clone();
+        ClientSettings { authorities: ca, server_name, identity, verify }
+    }
+}
+
+fn chain(field: &Field<'_>) -> Option<Chain> {
     field.check(tls::certificates(&field.read_file()?))
 }
 
@@ -25,27 +59,30 @@ fn identity(section: &Section<'_>) -> Option<Arc<CertifiedKey>> {
     key.check(tls::identity(chain?, &pem))
 }
 
-pub(super) fn read_listener(field: &Field<'_>) -> Option<Arc<ServerConfig>> {
-    let items = field.list();
-    if items.is_empty() {
-        return field.fail("needs at least one certificate, as in {cert: a.pem, key: a.key}");
+fn read_own_identity(tls: &mut UpstreamTls, section: &Section<'_>) {
+    if section.get("cert").is_some() || section.get("key").is_some() {
+        tls.identity = identity(section);
     }
-    let identities = items.iter().filter_map(|item| identity(&item.section(IDENTITY_FIELDS)));
-    field.check(tls::server_config(identities.collect()))
 }
 
-pub(super) fn read_upstream(field: &Field<'_>, settings: &mut ClientSettings) {
-    let section = field.section(UPSTREAM_FIELDS);
-    if let Some(ca) = section.get("ca") {
-        let is_file = ca.text().is_some_and(|text| !text.eq_ignore_ascii_case("system"));
-        settings.authorities = if is_file { chain(ca) } else { None };
-    }
-    section.set("server_name", &mut settings.server_name, |text| {
-        let name = ServerName::try_from(text.to_owned());
-        name.map(Some).map_err(|_| "should be a host name or an IP address".into())
-    });
-    if section.get("cert").is_some() || section.get("key").is_some() {
-        settings.identity = identity(&section);
-    }
-    section.set("verify", &mut settings.verify, boolean);
+fn read_authorities(field: &Field<'_>, authorities: &mut Option<Chain>) {
+    let is_file = field.text().is_some_and(|text| !text.eq_ignore_ascii_case("system"));
+    *authorities = if is_file { chain(field) } else { None };
+}
+
+fn server_name(text: &str) -> Result<ServerName<'static>, String> {
+    text.to_owned().try_into().map_err(|_| "should be a host name or an IP address".into())
+}
+
+pub(super) fn listener_tls() -> Syntax<Option<Arc<ServerConfig>>> {
+    let schema = json!({"anyOf": [one_or_more(Identity::schema(&["cert", "key"])), {"enum": ["off", false]}]});
+    Syntax::new(schema, |field, config| {
+        let items = field.list();
+        if items.is_empty() {
+            field.error("needs at least one certificate, as in {cert: a.pem, key: a.key}");
+        } else if field.switch() != Some(false) {
+            let identities = items.iter().filter_map(|item| identity(&Identity::read(item).1));
+            *config = field.check(tls::server_config(identities.collect()));
+        }
+    })
 }

@@ -1,4 +1,4 @@
-//! How upstreams are probed.
+//! How upstreams are probed, and when one that fails real requests is ejected.
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -7,48 +7,41 @@ use http::HeaderValue;
 use http::uri::{Authority, PathAndQuery};
 
 use super::reader::Section;
-use super::scalar::{positive_duration, status_range, whole};
+use super::scalar::{positive_duration, status_range, text, whole};
+use super::setting::{Syntax, list, one_or_more, settings};
 
-pub(super) const FIELDS: &[&str] =
-    &["interval", "timeout", "fall", "rise", "path", "status", "host"];
-
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct HealthCheck {
-    pub interval: Duration,
-    pub timeout: Duration,
-    pub fall: u32,
-    pub rise: u32,
-    /// With a path the probe is an HTTP GET; without, it only connects.
-    pub path: Option<PathAndQuery>,
-    pub status: Statuses,
-    pub host: Option<HeaderValue>,
+settings! {
+    #[derive(Clone, Debug, PartialEq)]
+    pub(crate) struct HealthCheck {
+        /// Between probes
+        interval: Duration = Duration::from_secs(2), positive_duration();
+        /// For one probe
+        timeout: Duration = Duration::from_secs(1), positive_duration();
+        /// Failures in a row that take an upstream off the ring
+        fall: u32 = 3, whole(1..=1000);
+        /// Passes in a row that put it back
+        rise: u32 = 2, whole(1..=1000);
+        /// Makes the probe an HTTP GET; without it, a probe only connects
+        path: Option<PathAndQuery> = None, text(path).map(Some);
+        /// The statuses that pass
+        status: Statuses = Statuses(vec![200..=399]), statuses();
+        /// The probe's Host
+        host: Option<HeaderValue> = None, text(host).map(Some);
+    }
+    checked by check;
 }
 
-impl Default for HealthCheck {
-    fn default() -> Self {
-        Self {
-            interval: Duration::from_secs(2),
-            timeout: Duration::from_secs(1),
-            fall: 3,
-            rise: 2,
-            path: None,
-            status: Statuses(vec![200..=399]),
-            host: None,
-        }
+settings! {
+    #[derive(Clone, Copy, Debug, PartialEq)]
+    pub(crate) struct Eject {
+        /// Failures in a row
+        after: u32 = 5, whole(1..=1_000_000);
+        /// How long, the first time
+        duration as "for": Duration = Duration::from_secs(10), positive_duration();
     }
 }
 
-pub(super) fn read(section: &Section<'_>, check: &mut HealthCheck) {
-    section.set("interval", &mut check.interval, positive_duration);
-    section.set("timeout", &mut check.timeout, positive_duration);
-    section.set("fall", &mut check.fall, whole(1..=1000));
-    section.set("rise", &mut check.rise, whole(1..=1000));
-    section.set("path", &mut check.path, |text| {
-        let path = text.parse().ok().filter(|_| text.starts_with('/'));
-        path.map(Some).ok_or_else(|| "should be a path, such as /healthz".into())
-    });
-    section.set("host", &mut check.host, |text| host(text).map(Some));
-    check.status.read(section);
+fn check(check: &HealthCheck, section: &Section<'_>) {
     if check.path.is_none() && section.get("path").is_none() {
         for field in ["status", "host"].into_iter().filter_map(|name| section.get(name)) {
             field.error("applies only to HTTP probes; add `path`, such as /healthz");
@@ -56,12 +49,15 @@ pub(super) fn read(section: &Section<'_>, check: &mut HealthCheck) {
     }
 }
 
+fn path(text: &str) -> Result<PathAndQuery, String> {
+    let path = text.parse().ok().filter(|_| text.starts_with('/'));
+    path.ok_or_else(|| "should be a path, such as /healthz".into())
+}
+
 pub(super) fn host(text: &str) -> Result<HeaderValue, String> {
     let is_host = text.parse::<Authority>().is_ok() && !text.contains('@');
-    text.parse()
-        .ok()
-        .filter(|_| is_host)
-        .ok_or_else(|| "should be a host, such as app.example.com".into())
+    let host = text.parse().ok().filter(|_| is_host);
+    host.ok_or_else(|| "should be a host, such as app.example.com".into())
 }
 
 /// A set of status codes.
@@ -72,12 +68,13 @@ impl Statuses {
     pub fn contains(&self, status: http::StatusCode) -> bool {
         self.0.iter().any(|range| range.contains(&status.as_u16()))
     }
+}
 
-    /// Reads a section's `status` field.
-    pub(super) fn read(&mut self, section: &Section<'_>) {
-        section.set_list("status", &mut self.0, |item| item.parse(status_range));
-        if let Some(field) = section.get("status").filter(|field| field.list().is_empty()) {
+pub(super) fn statuses() -> Syntax<Statuses> {
+    Syntax::new(one_or_more(status_range().schema), |field, Statuses(ranges)| {
+        list(status_range()).read(field, ranges);
+        if field.list().is_empty() {
             field.error("needs at least one status");
         }
-    }
+    })
 }

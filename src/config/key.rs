@@ -4,10 +4,12 @@ use std::fmt;
 
 use http::HeaderName;
 use regex::bytes::{Regex, RegexBuilder};
+use serde_json::json;
 
 use super::error::suggest;
 use super::reader::Field;
-use super::scalar;
+use super::scalar::whole;
+use super::setting::{Syntax, one_or_more};
 
 const KINDS: &[&str] = &[
     "header",
@@ -48,7 +50,12 @@ pub(crate) enum Piece {
 }
 
 /// One source or a list of them, each as `kind:argument` or `{kind: argument}`.
-pub(super) fn read(field: &Field<'_>) -> Vec<KeySource> {
+pub(super) fn sources() -> Syntax<Vec<KeySource>> {
+    let source = json!({"type": ["string", "object"], "minProperties": 1, "maxProperties": 1});
+    Syntax::new(one_or_more(source), |field, sources| *sources = read(field))
+}
+
+fn read(field: &Field<'_>) -> Vec<KeySource> {
     let items = field.list();
     if !(1..=MAX_SOURCES).contains(&items.len()) {
         field.error(format!("needs 1 to {MAX_SOURCES} sources, such as header:X-User-Id"));
@@ -109,7 +116,7 @@ impl KeySource {
             }
             "cookie" => parameter(needs("session")?, ';').map(Self::Cookie),
             "query" => parameter(needs("user")?, '&').map(Self::Query),
-            "path_segment" => scalar::whole(1..=1000)(needs("2")?).map(Self::PathSegment),
+            "path_segment" => (whole(1..=1000).parse)(needs("2")?).map(Self::PathSegment),
             "path_regex" => regex(needs("^/users/([^/]+)")?).map(Self::PathRegex),
             "template" => template(needs("{host}{uri}")?).map(Self::Template),
             "path" => bare(Self::Path),

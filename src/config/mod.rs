@@ -18,8 +18,9 @@ mod reader;
 mod routes;
 mod scalar;
 mod schema;
+mod setting;
 mod stateful;
-mod steering;
+mod sticky_cookie;
 #[cfg(test)]
 mod tests;
 mod upstreams;
@@ -30,18 +31,20 @@ use std::sync::Arc;
 
 pub(crate) use self::address::{Address, Host, ListenAddress};
 pub use self::error::ConfigError;
-
 pub(crate) use self::files::Files;
 pub(crate) use self::health::HealthCheck;
 pub(crate) use self::key::{KeySource, Piece};
 pub(crate) use self::limits::ClientLimits;
+pub(crate) use self::placement::BoundedLoad;
 pub(crate) use self::pool::{HostRule, PoolConfig, Protocol, Timeouts};
+use self::pools::Pools;
 pub(crate) use self::process::{HeaderCase, ListenerConfig, LogTarget, ProcessConfig};
 use self::reader::Reader;
 pub(crate) use self::routes::{Routes, choose_pool};
 pub(crate) use self::schema::json_schema;
+use self::setting::Settings;
 pub(crate) use self::stateful::Replicate;
-pub(crate) use self::steering::{BoundedLoad, SameSite, StickyCookie};
+pub(crate) use self::sticky_cookie::{SameSite, StickyCookie};
 pub(crate) use self::upstreams::{Discover, UpstreamConfig};
 
 /// Validated settings, ready for [`Proxy::start`](crate::Proxy::start).
@@ -102,17 +105,19 @@ impl Config {
 
         let folder = path.and_then(Path::parent).unwrap_or(Path::new(""));
         let reader = Reader::new(&text, folder, files);
-        let top =
-            reader.root(&tree).section(&[process::FIELDS, pools::FIELDS, pool::FIELDS].concat());
-        let process = Arc::new(process::read(&top));
-        let (pools, routes) = pools::read(&top);
+        let top = reader
+            .root(&tree)
+            .section(&[ProcessConfig::NAMES, Pools::NAMES, PoolConfig::NAMES].concat());
+        let mut process = ProcessConfig::default();
+        process.overlay(&top);
+        let Pools { pools, routes } = pools::read(&top);
 
         let warnings = reader.finish().map_err(failed)?;
         Ok(Self {
             path: path.map(Path::to_owned),
             files: reader.files(),
             warnings: warnings.iter().map(|warning| warning.describe(origin)).collect(),
-            process,
+            process: Arc::new(process),
             pools,
             routes: Arc::new(routes),
         })

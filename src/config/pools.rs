@@ -2,16 +2,29 @@
 
 use std::sync::Arc;
 
-use super::pool::{self, DEFAULT_POOL, PoolConfig};
+use serde_json::json;
+
+use super::pool::{DEFAULT_POOL, PoolConfig};
 use super::reader::Section;
 use super::routes::{self, Routes};
+use super::setting::{Settings, read_later, settings};
 use super::upstreams;
 use crate::ring::{MAX_POINTS, Node, RingError};
 
-pub(super) const FIELDS: &[&str] = &["pools", "routes"];
 const MAX_POOLS: usize = 1000;
 
-pub(super) fn read(top: &Section<'_>) -> (Vec<Arc<PoolConfig>>, Routes) {
+settings! {
+    pub(super) struct Pools {
+        /// Pools by name
+        pools: Vec<Arc<PoolConfig>> = Vec::new(), read_later(
+            json!({"type": ["object", "null"], "additionalProperties": PoolConfig::schema(&["upstreams"])})
+        );
+        /// The first that matches picks the pool
+        routes: Routes = Routes::default(), read_later(routes::schema());
+    }
+}
+
+pub(super) fn read(top: &Section<'_>) -> Pools {
     let mut defaults = PoolConfig::default();
     defaults.overlay(top);
     let mut named = top.get("pools").map(|field| field.entries()).unwrap_or_default();
@@ -31,7 +44,7 @@ pub(super) fn read(top: &Section<'_>) -> (Vec<Arc<PoolConfig>>, Routes) {
                 "the top-level `upstreams` already form the pool `default`; rename this one",
             );
         }
-        let section = field.section(pool::FIELDS);
+        let section = field.section(PoolConfig::NAMES);
         let mut pool = defaults.clone();
         pool.name = field.check(upstreams::name(name)).unwrap_or(pool.name);
         pool.overlay(&section);
@@ -53,5 +66,5 @@ pub(super) fn read(top: &Section<'_>) -> (Vec<Arc<PoolConfig>>, Routes) {
         let error = RingError::TooManyPoints(points as u64);
         top.get("pools").unwrap_or(&top.field).error(format!("taken together, {error}"));
     }
-    (pools.into_iter().map(|(pool, _)| Arc::new(pool)).collect(), routes)
+    Pools { pools: pools.into_iter().map(|(pool, _)| Arc::new(pool)).collect(), routes }
 }

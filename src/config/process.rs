@@ -6,41 +6,54 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
+use serde_json::json;
 
 use super::address::ListenAddress;
-use super::certificates;
-use super::limits::{self, ClientLimits};
+use super::certificates::listener_tls;
+use super::limits::ClientLimits;
 use super::reader::{Field, Section};
-use super::scalar::{boolean, duration, or_auto, or_off, whole};
+use super::scalar::{Scalar, boolean, duration, text, whole};
+use super::setting::{Settings, Syntax, list, one_or_more, section, settings};
 
-pub(super) const FIELDS: &[&str] = &[
-    "listen",
-    "admin",
-    "workers",
-    "shutdown_timeout",
-    "trusted_proxies",
-    "preserve_header_case",
-    "resolver",
-    "access_log",
-    "shutdown_delay",
-    "client",
-];
-pub(super) const LISTENER_FIELDS: &[&str] = &["address", "tls"];
+settings! {
+    #[derive(Clone, Debug)]
+    pub(crate) struct ProcessConfig {
+        /// Where clients connect
+        listeners as "listen": Vec<ListenerConfig> = vec![ListenerConfig::default()], listeners();
+        /// The admin listener
+        admin: Option<ListenAddress> = Some(loopback(9180)), address().or_off();
+        /// Threads that serve; auto is one for each CPU that the process may use
+        workers: Option<usize> = None, whole(1..=1024).or_auto();
+        /// How long a stop waits for what is in flight
+        shutdown_timeout: Duration = Duration::from_secs(30), duration();
+        /// How long a stop goes on accepting first
+        shutdown_delay: Duration = Duration::ZERO, duration();
+        /// Networks whose X-Forwarded-* headers are believed
+        trusted_proxies: Vec<IpNet> = Vec::new(), list(text(network));
+        /// Keeps the spelling of header names on HTTP/1
+        header_case as "preserve_header_case": HeaderCase = HeaderCase::Lower,
+            boolean().map(|keeps| if keeps { HeaderCase::Preserved } else { HeaderCase::Lower });
+        /// DNS servers, as IP:PORT; the system's by default
+        resolver: Vec<SocketAddr> = Vec::new(), list(text(name_server));
+        /// stdout, or a path
+        access_log: Option<LogTarget> = None, Syntax::new(
+            json!({"anyOf": [{"type": "string"}, {"enum": ["off", false]}]}),
+            |field, target| *target = log_target(field),
+        );
+        /// Limits on clients
+        client: ClientLimits = ClientLimits::default(), section();
+    }
+    checked by check_addresses;
+}
 
-#[derive(Clone, Debug)]
-pub(crate) struct ProcessConfig {
-    pub listeners: Vec<ListenerConfig>,
-    pub admin: Option<ListenAddress>,
-    /// `None` for one on each CPU that the process may use.
-    pub workers: Option<usize>,
-    pub shutdown_timeout: Duration,
-    pub shutdown_delay: Duration,
-    pub client: ClientLimits,
-    pub trusted_proxies: Vec<IpNet>,
-    pub header_case: HeaderCase,
-    /// Empty for the system's.
-    pub resolver: Vec<SocketAddr>,
-    pub access_log: Option<LogTarget>,
+settings! {
+    #[derive(Clone, Debug)]
+    pub(crate) struct ListenerConfig {
+        /// IP:PORT, or :PORT for every interface
+        address: ListenAddress = loopback(8080), address();
+        /// Chosen by SNI
+        tls: Option<Arc<rustls::ServerConfig>> = None, listener_tls();
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -65,60 +78,26 @@ pub(crate) enum HeaderCase {
     Preserved,
 }
 
-#[derive(Clone, Debug)]
-pub(crate) struct ListenerConfig {
-    pub address: ListenAddress,
-    pub tls: Option<Arc<rustls::ServerConfig>>,
+fn loopback(port: u16) -> ListenAddress {
+    ListenAddress::At((Ipv4Addr::LOCALHOST, port).into())
 }
 
-impl Default for ProcessConfig {
-    fn default() -> Self {
-        let loopback = |port| ListenAddress::At((Ipv4Addr::LOCALHOST, port).into());
-        Self {
-            listeners: vec![ListenerConfig { address: loopback(8080), tls: None }],
-            trusted_proxies: Vec::new(),
-            resolver: Vec::new(),
-            access_log: None,
-            header_case: HeaderCase::Lower,
-            admin: Some(loopback(9180)),
-            workers: None,
-            shutdown_timeout: Duration::from_secs(30),
-            client: ClientLimits::default(),
-            shutdown_delay: Duration::ZERO,
+fn address() -> Scalar<ListenAddress> {
+    Scalar::new(json!({"type": ["string", "integer"]}), ListenAddress::parse)
+}
+
+fn listeners() -> Syntax<Vec<ListenerConfig>> {
+    let listener = |item: &Field<'_>| {
+        if !item.is_map() {
+            return Some(ListenerConfig { address: item.parse(ListenAddress::parse)?, tls: None });
         }
-    }
-}
-
-pub(super) fn read(section: &Section<'_>) -> ProcessConfig {
-    let mut process = ProcessConfig::default();
-    section.set_list("listen", &mut process.listeners, listener);
-    section.set("admin", &mut process.admin, or_off(ListenAddress::parse));
-    section.set("workers", &mut process.workers, or_auto(whole(1..=1024)));
-    section.set("shutdown_timeout", &mut process.shutdown_timeout, duration);
-    section.set("shutdown_delay", &mut process.shutdown_delay, duration);
-    if let Some(field) = section.get("client") {
-        limits::read(field, &mut process.client);
-    }
-    section.set_list("trusted_proxies", &mut process.trusted_proxies, |item| item.parse(network));
-    section.set_list("resolver", &mut process.resolver, |item| item.parse(name_server));
-    process.access_log = section.get("access_log").and_then(log_target);
-    if section.parse("preserve_header_case", boolean) == Some(true) {
-        process.header_case = HeaderCase::Preserved;
-    }
-    check_addresses(section, &process);
-    process
-}
-
-fn listener(item: &Field<'_>) -> Option<ListenerConfig> {
-    if !item.is_map() {
-        return item
-            .parse(ListenAddress::parse)
-            .map(|address| ListenerConfig { address, tls: None });
-    }
-    let section = item.section(LISTENER_FIELDS);
-    let tls = section.get("tls").filter(|field| field.switch() != Some(false));
-    let tls = tls.and_then(certificates::read_listener);
-    Some(ListenerConfig { address: section.require("address")?.parse(ListenAddress::parse)?, tls })
+        // With no valid address, the default one would be taken for a clash.
+        let (listener, section) = ListenerConfig::read(item);
+        section.require("address")?.parse(ListenAddress::parse).map(|_| listener)
+    };
+    let schema =
+        one_or_more(json!({"anyOf": [address().schema, ListenerConfig::schema(&["address"])]}));
+    Syntax::new(schema, move |field, all| *all = field.list().iter().filter_map(listener).collect())
 }
 
 fn network(text: &str) -> Result<IpNet, String> {
@@ -126,7 +105,7 @@ fn network(text: &str) -> Result<IpNet, String> {
     network.map_err(|_| "should be an address or a network, such as 10.0.0.0/8".into())
 }
 
-fn check_addresses(section: &Section<'_>, process: &ProcessConfig) {
+fn check_addresses(process: &ProcessConfig, section: &Section<'_>) {
     if let Some(field) = section.get("listen").filter(|field| field.list().is_empty()) {
         field.error("needs at least one address, such as 127.0.0.1:8080");
     }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use super::error::{Problem, quoted, suggest};
 use super::files::Files;
-use super::scalar;
+use super::scalar::parse_boolean;
 use super::yaml::{Node, Value};
 
 /// Bounds the memory that a file full of mistakes can take.
@@ -107,7 +107,7 @@ impl<'a> Field<'a> {
     /// `Some` if the value is a word for on or off.
     pub fn switch(&self) -> Option<bool> {
         match &self.node.value {
-            Value::Text(text) => scalar::boolean(text.trim()).ok(),
+            Value::Text(text) => parse_boolean(text.trim()),
             _ => None,
         }
     }
@@ -124,7 +124,7 @@ impl<'a> Field<'a> {
         }
     }
 
-    /// `parse` answers a mistake with what would be right.
+    /// `parse` says of a mistake what would be right.
     pub fn parse<T>(&self, parse: impl FnOnce(&str) -> Result<T, String>) -> Option<T> {
         let text = self.text()?;
         parse(text).map_or_else(|why| self.fail(format!("{} {why}", quoted(text))), Some)
@@ -224,40 +224,5 @@ impl<'a> Section<'a> {
 
     pub fn parse<T>(&self, name: &str, parse: impl FnOnce(&str) -> Result<T, String>) -> Option<T> {
         self.get(name)?.parse(parse)
-    }
-
-    /// Overwrites `slot`, which holds the default, if the field is given.
-    pub fn set<T>(&self, name: &str, slot: &mut T, parse: impl FnOnce(&str) -> Result<T, String>) {
-        if let Some(value) = self.parse(name, parse) {
-            *slot = value;
-        }
-    }
-
-    /// Overwrites `slot` with the items of a list, if it is given.
-    pub fn set_list<T>(
-        &self,
-        name: &str,
-        slot: &mut Vec<T>,
-        read: impl FnMut(&Field<'a>) -> Option<T>,
-    ) {
-        if let Some(field) = self.get(name) {
-            *slot = field.list().iter().filter_map(read).collect();
-        }
-    }
-
-    /// A feature that is `off`, `on`, or on with settings laid over those already in `slot`.
-    pub fn set_feature<T: Default>(
-        &self,
-        name: &str,
-        slot: &mut Option<T>,
-        known: &[&str],
-        read: impl FnOnce(&Section<'a>, &mut T),
-    ) {
-        let Some(field) = self.get(name) else { return };
-        match field.switch() {
-            Some(false) => *slot = None,
-            Some(true) => _ = slot.get_or_insert_default(),
-            None => read(&field.section(known), slot.get_or_insert_default()),
-        }
     }
 }

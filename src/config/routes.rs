@@ -3,13 +3,14 @@
 use std::borrow::Cow;
 
 use percent_encoding::percent_decode;
+use serde_json::{Value, json};
 
 use super::address::Host;
 use super::error::{quoted, suggest};
 use super::pool::DEFAULT_POOL;
 use super::reader::Field;
-
-pub(super) const FIELDS: &[&str] = &["host", "prefix", "pool"];
+use super::scalar::text;
+use super::setting::{Settings, one_or_more, read_later, settings};
 
 /// They are tried in turn for each request.
 const MAX_ROUTES: usize = 10_000;
@@ -20,11 +21,16 @@ pub(crate) struct Routes {
     fallback: Option<usize>,
 }
 
-#[derive(Clone, Debug)]
-struct Route {
-    host: Option<HostPattern>,
-    prefix: Vec<Vec<u8>>,
-    pool: usize,
+settings! {
+    #[derive(Clone, Debug)]
+    struct Route {
+        /// Such as example.com or *.example.com
+        host: Option<HostPattern> = None, text(HostPattern::parse);
+        /// Whole segments at the start of the path
+        prefix: Vec<Vec<u8>> = Vec::new(), text(prefix);
+        /// The pool's name
+        pool: usize = 0, read_later(json!({"type": "string"}));
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -35,7 +41,7 @@ enum HostPattern {
 }
 
 impl Routes {
-    /// The place of the pool among the config's. `target` gives the `Host` and the path.
+    /// The index of the pool among the config's. `target` gives the `Host` and the path.
     #[inline]
     pub fn find<'a>(&self, target: impl FnOnce() -> (&'a [u8], &'a str)) -> Option<usize> {
         if self.rules.is_empty() {
@@ -129,16 +135,18 @@ fn prefix(text: &str) -> Result<Vec<Vec<u8>>, String> {
     Ok(segments(text).into_iter().map(Cow::into_owned).collect())
 }
 
+pub(super) fn schema() -> Value {
+    one_or_more(Route::schema(&["pool"]))
+}
+
 pub(super) fn read(field: Option<&Field<'_>>, pools: &[&str]) -> Routes {
-    let place = |name: &str| pools.iter().position(|pool| *pool == name);
+    let index = |name: &str| pools.iter().position(|pool| *pool == name);
     let rule = |item: &Field<'_>| {
-        let section = item.section(FIELDS);
-        let host = section.parse("host", HostPattern::parse).flatten();
-        let prefix = section.parse("prefix", prefix).unwrap_or_default();
+        let (route, section) = Route::read(item);
         let known = |name: &str| {
-            place(name).ok_or_else(|| format!("is not a pool; {}", suggest(name, pools)))
+            index(name).ok_or_else(|| format!("is not a pool; {}", suggest(name, pools)))
         };
-        Some(Route { host, prefix, pool: section.require("pool")?.parse(known)? })
+        Some(Route { pool: section.require("pool")?.parse(known)?, ..route })
     };
     let mut rules: Vec<Route> = Vec::new();
     for item in field.map(Field::list).unwrap_or_default().iter().take(MAX_ROUTES + 1) {
@@ -151,18 +159,18 @@ pub(super) fn read(field: Option<&Field<'_>>, pools: &[&str]) -> Routes {
             rules.push(route);
         }
     }
-    Routes { rules, fallback: place(DEFAULT_POOL) }
+    Routes { rules, fallback: index(DEFAULT_POOL) }
 }
 
-/// The place of the pool that an operator means: the one named, else the only one, else `default`.
+/// The index of the pool that an operator means: the one named, else the only one, else `default`.
 pub(crate) fn choose_pool(pools: &[&str], wanted: Option<&str>) -> Result<usize, String> {
-    let place = |name| pools.iter().position(|pool| *pool == name);
+    let index = |name| pools.iter().position(|pool| *pool == name);
     match wanted {
-        Some(name) => place(name)
+        Some(name) => index(name)
             .ok_or_else(|| format!("{} is not a pool; {}", quoted(name), suggest(name, pools))),
         None if pools.len() == 1 => Ok(0),
         None => {
-            place(DEFAULT_POOL).ok_or_else(|| format!("say which pool; {}", suggest("", pools)))
+            index(DEFAULT_POOL).ok_or_else(|| format!("say which pool; {}", suggest("", pools)))
         }
     }
 }

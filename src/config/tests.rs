@@ -1,7 +1,5 @@
 //! What a config file means, and what is said when it is wrong.
 
-use std::time::Duration;
-
 use super::*;
 
 const UPSTREAMS: &str = "upstreams: [127.0.0.1:9001]";
@@ -15,24 +13,6 @@ fn load(lines: &str) -> Config {
 fn assert_refused(yaml: &str, expected: &str) {
     let error = Config::from_yaml(yaml).unwrap_err().to_string();
     assert!(error.contains(expected), "for {yaml:?}:\n{error}\nlacks {expected:?}");
-}
-
-#[test]
-fn defaults() {
-    let config = load("");
-    let (process, pool) = (&config.process, &config.pools[0]);
-    assert_eq!(process.listeners[0].address.to_string(), "127.0.0.1:8080");
-    assert_eq!(process.admin.unwrap().to_string(), "127.0.0.1:9180");
-    assert_eq!((process.workers, process.shutdown_timeout), (None, Duration::from_secs(30)));
-    assert_eq!(pool.key[0].to_string(), "client_ip");
-    assert_eq!(pool.scheme, crate::ring::Scheme::Ringway { vnodes: 256, probes: 32 });
-    let health = pool.health.as_ref().unwrap();
-    assert_eq!(
-        (health.interval.as_secs(), health.timeout.as_secs(), health.fall, health.rise),
-        (2, 1, 3, 2)
-    );
-    let Timeouts { connect, response, idle, .. } = pool.timeouts;
-    assert_eq!([connect, response, idle].map(|limit| limit.as_secs()), [2, 60, 300]);
 }
 
 #[test]
@@ -274,5 +254,54 @@ fn what_is_legal_but_probably_wrong_is_warned_of() {
     ] {
         let warnings = Config::from_yaml(yaml).unwrap().warnings;
         assert!(matches!(&warnings[..], [only] if only.contains(expected)), "{warnings:?}");
+    }
+}
+
+/// The dotted path of each setting that is no section.
+fn settings(schema: &serde_json::Value, path: &str, found: &mut Vec<String>) {
+    let before = found.len();
+    for (name, inner) in schema["properties"].as_object().into_iter().flatten() {
+        assert!(inner["description"].as_str().is_some_and(|text| !text.is_empty()), "{name}");
+        settings(inner, &format!("{path}.{name}"), found);
+    }
+    if let Some(first) = schema["anyOf"].get(0).filter(|_| !path.is_empty()) {
+        settings(first, path, found);
+    } else if found.len() == before {
+        found.push(path[1..].to_owned());
+    }
+}
+
+#[test]
+fn the_manual_has_a_row_for_every_setting_with_its_true_default() {
+    let manual = concat!(
+        include_str!("../../docs/config.md"),
+        include_str!("../../docs/failover.md"),
+        include_str!("../../docs/operations.md"),
+        include_str!("../../docs/stateful.md"),
+    );
+    let mut paths = Vec::new();
+    settings(&json_schema(), "", &mut paths);
+    assert!(paths.len() > 50);
+    for path in paths {
+        let row =
+            manual.split(&format!("\n| `{path}` |")).nth(1).unwrap_or_else(|| panic!("{path}"));
+        let Some(default) = row.strip_prefix(" `").and_then(|rest| rest.split('`').next()) else {
+            continue;
+        };
+        // Some settings are taken only beside another.
+        let beside = match path.as_str() {
+            "health.status" => "path: /, ",
+            "ring.min_size" | "ring.max_size" => "scheme: envoy, ",
+            _ => "",
+        };
+        let (given, left_out) = match path.split_once('.') {
+            Some((section, name)) => (
+                format!("{section}: {{{beside}{name}: {default}}}"),
+                format!("{section}: {{{beside}}}"),
+            ),
+            None => (format!("{path}: {default}"), String::new()),
+        };
+        let [given, left_out] = [given, left_out].map(|line| format!("{line}\n{UPSTREAMS}"));
+        assert_eq!(meaning(given.as_bytes()), meaning(left_out.as_bytes()), "{path}");
     }
 }

@@ -4,13 +4,15 @@ use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
 
+use serde_json::{Value, json};
+
 use super::address::{Address, Host};
 use super::error::quoted;
 use super::reader::Field;
-use super::scalar::{boolean, number, whole};
+use super::scalar::{Scalar, boolean, parse_number, text, whole};
+use super::setting::{Settings, one_or_more, read_later, settings};
 use crate::ring::{Node, RingError, Scheme};
 
-pub(super) const FIELDS: &[&str] = &["name", "address", "dns", "srv", "weight", "drain", "id"];
 /// What the default ring's limit on points allows, less a margin.
 const MAX_UPSTREAMS: usize = 50_000;
 const MAX_NAME_BYTES: usize = 300;
@@ -98,6 +100,32 @@ impl fmt::Display for Discover {
     }
 }
 
+settings! {
+    /// One item of `upstreams`.
+    struct Item {
+        /// Its identity on the ring; the address by default
+        name: Option<Arc<str>> = None, Scalar::new(json!({"type": ["string", "number"]}), name).map(Some);
+        /// host:port, [v6]:port, http://host[:port] or https://host[:port]
+        address: Option<Address> = None, text(Address::parse).map(Some);
+        /// name:port; an upstream for each A and AAAA record
+        dns: Option<Discover> = None, text(Discover::dns).map(Some);
+        /// An upstream for each target of this SRV name
+        srv: Option<Discover> = None, text(Discover::srv).map(Some);
+        /// Relative to the others; 0 keeps it off the ring
+        weight: f64 = 1.0, read_later(json!({"type": "number", "minimum": 0}));
+        /// Off the ring, but still serving pinned clients
+        drain: bool = false, boolean();
+        /// The server's id under the haproxy scheme
+        id: Option<u32> = None, whole(1..=i32::MAX as u32).map(Some);
+    }
+}
+
+pub(super) fn schema() -> Value {
+    let mut item = Item::schema(&[]);
+    item["oneOf"] = ["address", "dns", "srv"].map(|name| json!({"required": [name]})).into();
+    one_or_more(json!({"anyOf": [{"type": "string"}, item]}))
+}
+
 enum Entry {
     Listed(UpstreamConfig),
     Discovered(Discovered),
@@ -144,27 +172,26 @@ pub(super) fn read(field: &Field<'_>, scheme: Scheme) -> (Vec<UpstreamConfig>, V
 }
 
 fn read_one(item: &Field<'_>, scheme: Scheme) -> Option<Entry> {
-    let listed = |name: Option<Arc<str>>, address: Address, weight, drain, id| {
+    let listed = |Item { name, weight, drain, id, .. }, address: Address| {
         let name = name.unwrap_or_else(|| address.authority.as_str().into());
-        Entry::Listed(UpstreamConfig { name, address, weight, drain, id })
+        Some(Entry::Listed(UpstreamConfig { name, address, weight, drain, id }))
     };
     if !item.is_map() {
-        return Some(listed(None, item.parse(Address::parse)?, 1.0, false, None));
+        return listed(Item::default(), item.parse(Address::parse)?);
     }
-    let section = item.section(FIELDS);
-    let weight = section.parse("weight", |text| weight(text, scheme)).unwrap_or(1.0);
-    let drain = section.parse("drain", boolean).unwrap_or(false);
+    let (mut given, section) = Item::read(item);
+    given.weight = section.parse("weight", |text| weight(text, scheme)).unwrap_or(given.weight);
     let discover = match ["address", "dns", "srv"].map(|name| section.get(name)) {
-        [Some(address), None, None] => {
-            let name = section.parse("name", name);
-            let id = section.parse("id", |text| match scheme {
-                Scheme::Haproxy => whole(1..=i32::MAX as u32)(text),
-                _ => Err("has no meaning outside `ring: {scheme: haproxy}`; remove it".into()),
-            });
-            return Some(listed(name, address.parse(Address::parse)?, weight, drain, id));
+        [Some(_), None, None] => {
+            if scheme != Scheme::Haproxy
+                && let Some(id) = section.get("id")
+            {
+                id.error("has no meaning outside `ring: {scheme: haproxy}`; remove it");
+            }
+            let address = given.address.take()?;
+            return listed(given, address);
         }
-        [None, Some(dns), None] => dns.parse(Discover::dns),
-        [None, None, Some(srv)] => srv.parse(Discover::srv),
+        [None, Some(_), None] | [None, None, Some(_)] => given.dns.or(given.srv),
         [None, None, None] => item.fail("`address` is missing; or give `dns` or `srv`"),
         _ => item.fail("give only one of `address`, `dns` and `srv`"),
     }?;
@@ -174,7 +201,7 @@ fn read_one(item: &Field<'_>, scheme: Scheme) -> Option<Entry> {
     if scheme == Scheme::Haproxy {
         item.error("the haproxy scheme places upstreams by `id`, which DNS cannot give; list them");
     }
-    Some(Entry::Discovered(Discovered { discover, weight, drain }))
+    Some(Entry::Discovered(Discovered { discover, weight: given.weight, drain: given.drain }))
 }
 
 /// Names end up in headers, logs, labels and tab-separated output.
@@ -187,7 +214,7 @@ pub(super) fn name(text: &str) -> Result<Arc<str>, String> {
 
 fn weight(text: &str, scheme: Scheme) -> Result<f64, String> {
     // Adding zero turns -0 into 0.
-    let weight = number(text)? + 0.0;
+    let weight = parse_number(text)? + 0.0;
     match scheme.point_counts(&[Node::new("", weight)]) {
         Ok(_) => Ok(weight),
         Err(RingError::Weight { expected, .. }) => Err(format!("is not allowed: {expected}")),

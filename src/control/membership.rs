@@ -7,9 +7,9 @@ use std::time::Duration;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
+use super::events::Report;
 use super::health::Health;
-use super::probe::Report;
-use super::tracked::{Tools, Tracked};
+use super::member::{MemberState, Tools};
 use crate::config::PoolConfig;
 use crate::metrics::{ChangeCause, Label};
 use crate::pool::{PoolState, PoolView, RingChange, Standing, Upstream, WarmUp};
@@ -22,7 +22,7 @@ const JOIN_WAIT: Duration = Duration::from_millis(700);
 pub(super) struct Membership {
     config: Arc<PoolConfig>,
     state: Arc<PoolState>,
-    members: Vec<Tracked>,
+    members: Vec<MemberState>,
     places: HashMap<Arc<str>, usize>,
     view: Option<Arc<PoolView>>,
     /// Why `view` is out of date, if it is.
@@ -80,11 +80,11 @@ impl Membership {
         }
         self.config = config;
         self.state.eject_after(self.config.eject.map(|eject| eject.after));
-        let by_name = |member: Tracked| (member.upstream.name.clone(), member);
+        let by_name = |member: MemberState| (member.upstream.name.clone(), member);
         let mut known: HashMap<_, _> = self.members.drain(..).map(by_name).collect();
         for wanted in tools.discovery.members(&self.config) {
             let known = known.remove(&wanted.config.name);
-            self.members.push(Tracked::from(
+            self.members.push(MemberState::from(
                 known,
                 wanted,
                 (&self.config, &self.state),
@@ -105,7 +105,7 @@ impl Membership {
     /// An unproven or ejected upstream is better than none. This is also what makes every
     /// upstream count as healthy at start-up.
     fn fill_empty_ring(&mut self) {
-        if self.members.iter().any(Tracked::is_on_ring) {
+        if self.members.iter().any(MemberState::is_on_ring) {
             return;
         }
         for member in &mut self.members {
@@ -120,7 +120,7 @@ impl Membership {
         let Some(check) = &self.config.health else { return };
         let member = self.places.get(&report.upstream.name).map(|&place| &mut self.members[place]);
         let is_current =
-            |member: &&mut Tracked| member.probe.as_ref().is_some_and(|p| p.id == report.id);
+            |member: &&mut MemberState| member.probe.as_ref().is_some_and(|p| p.id == report.id);
         let Some(member) = member.filter(is_current) else { return };
 
         if let Err(error) = &report.result {
@@ -175,7 +175,7 @@ impl Membership {
             }
         }
         let returns = self.members.iter().filter_map(|member| member.ejection.until);
-        let drain = self.members.iter().any(Tracked::is_draining).then(|| now + DRAIN_LOOK);
+        let drain = self.members.iter().any(MemberState::is_draining).then(|| now + DRAIN_LOOK);
         // Only a new view ends the hold, so that further newcomers cannot prolong it.
         let held_until = self.held_until.filter(|until| *until > now);
         self.review_at = returns.chain(drain).chain(held_until).min();
@@ -197,7 +197,7 @@ impl Membership {
             member.was_on_ring = is_on_ring;
         }
         // Whoever came first has nobody to leave keys with.
-        let joined = |member: &Tracked| member.warm_up.map(|warm_up| warm_up.since);
+        let joined = |member: &MemberState| member.warm_up.map(|warm_up| warm_up.since);
         let first =
             self.members.iter().filter(|member| member.was_on_ring).map(joined).min().flatten();
         for member in self.members.iter_mut().filter(|member| joined(member) == first) {
@@ -214,7 +214,7 @@ impl Membership {
         self.held_until = None;
         self.fill_empty_ring();
         self.begin_warm_ups();
-        let members = self.members.iter().map(Tracked::member).collect();
+        let members = self.members.iter().map(MemberState::member).collect();
         let (config, state, previous) =
             (self.config.clone(), self.state.clone(), self.view.clone());
         let (view, change) =

@@ -1,18 +1,16 @@
 //! Health probes.
 
 use std::cell::Cell;
-
 use std::rc::Rc;
 use std::sync::Arc;
 
 use http::header::{CONNECTION, HOST, USER_AGENT};
 use http::uri::PathAndQuery;
-use http::{HeaderValue, Request, StatusCode};
-
+use http::{HeaderValue, Request};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::{Event, Handle};
+use super::events::{Event, Handle, ProbeFailure, ProbeId, Report};
 use crate::config::{HealthCheck, Timeouts};
 use crate::pool::Upstream;
 use crate::rt::Task;
@@ -21,26 +19,8 @@ use crate::upstream::{
     Reuse, UpstreamBody, check_connection,
 };
 
-/// Bounds the descriptors that probes hold when a large pool stops answering.
+/// Bounds the descriptors that probes hold when a large pool stops responding.
 const CONCURRENT: usize = 256;
-
-/// Tells one run of probes from the next, so that a result for an old address is ignored.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct ProbeId(u64);
-
-pub(super) struct Report {
-    pub upstream: Arc<Upstream>,
-    pub id: ProbeId,
-    pub result: Result<(), ProbeFailure>,
-}
-
-#[derive(Debug, thiserror::Error)]
-pub(super) enum ProbeFailure {
-    #[error(transparent)]
-    Exchange(#[from] Failure),
-    #[error("the upstream answered with status {}", .0.as_u16())]
-    Status(StatusCode),
-}
 
 /// Probing stops when this is dropped.
 pub(super) struct Probe {
@@ -117,7 +97,8 @@ async fn get(
     head.headers.insert(HOST, check.host.clone().unwrap_or_else(|| endpoint.host_header()));
     head.headers.insert(USER_AGENT, HeaderValue::from_static("ringway-probe"));
     head.headers.insert(CONNECTION, HeaderValue::from_static("close"));
-    let timeouts = Timeouts::all(check.timeout);
+    let timeouts =
+        Timeouts { connect: check.timeout, response: check.timeout, ..Timeouts::default() };
     // A new connection each time, since being able to open one is part of being healthy.
     let (body, reuse, now) = (&RequestBody::Empty, Reuse::Never, Instant::now());
     let caller = &Caller { connection: ClientId::default().owner(), signs_in: false };

@@ -1,101 +1,30 @@
 //! Reading the config again.
 
-use std::time::Duration;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::Path;
 
-use super::Controller;
-use crate::config::{Config, ConfigError, Files, ListenerConfig, ProcessConfig};
-use crate::rt::{lock, run_blocking};
+use crate::access::AccessLog;
+use crate::config::{Config, ConfigError, Files, ListenerConfig, LogTarget, ProcessConfig};
 
-/// How long a reload waits for new host names. Later answers still count.
-const DNS_WAIT: Duration = Duration::from_secs(1);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Trigger {
-    FileChanged,
-    Signal,
-    Api,
-}
-
-impl Controller {
-    /// A failure changes nothing but the status.
-    pub(super) async fn reload(&mut self, trigger: Trigger) -> Result<(), ConfigError> {
-        let Some(path) = self.config.path.clone() else {
-            let error = ConfigError::general("reload", "ringway was started without a config file");
-            tracing::warn!("{error}");
-            return Err(error);
-        };
-        let (live, running_log) = (self.live.clone(), self.config.process.access_log.clone());
-        let (loaded, files) = run_blocking(move || {
-            let mut files = Files::default();
-            let loaded = load(&path, &mut files).and_then(|config| {
-                let new_log = config
-                    .process
-                    .access_log
-                    .iter()
-                    .find(|&target| Some(target) != running_log.as_ref());
-                let failed = |error| {
-                    ConfigError::general(
-                        &path.display().to_string(),
-                        format!("access_log: {error}"),
-                    )
-                };
-                new_log.map_or(Ok(()), |target| live.access_log.open(target)).map_err(failed)?;
-                Ok(config)
-            });
-            (loaded, files)
-        })
-        .await;
-        let seen_before = self.files.send_replace(files.clone()).digest == files.digest;
-        let is_news = loaded.is_ok() == lock(&self.live.reloads).error.is_some();
-        if seen_before && !is_news && trigger == Trigger::FileChanged {
-            return Ok(());
-        }
-
-        let trigger = match trigger {
-            Trigger::FileChanged => "file",
-            Trigger::Signal => "signal",
-            Trigger::Api => "api",
-        };
-        let mut config = loaded.inspect_err(|error| {
-            let mut status = lock(&self.live.reloads);
-            status.failures += 1;
-            status.error = Some(error.to_string());
-            tracing::error!(
-                trigger,
-                error = status.error,
-                "reload failed; the running config stays"
-            );
-        })?;
-        let changed = config.files.digest != self.config.files.digest;
-        if changed {
-            keep_what_needs_a_restart(
-                &self.config.process,
-                std::sync::Arc::make_mut(&mut config.process),
-            );
-            self.config = config;
-            self.apply_config(DNS_WAIT).await;
-        }
-        self.publish().await;
-        // Another turn answers whoever asked.
-        (self.outdated, self.reloaded) = (true, true);
-        let mut status = lock(&self.live.reloads);
-        status.successes += 1;
-        status.error = None;
-        tracing::info!(trigger, changed, "config reloaded");
-        Ok(())
+/// Also moves `log`, if the file names another target than `running_log`. May block on the disk.
+pub(super) fn load(
+    path: &Path,
+    files: &mut Files,
+    running_log: Option<&LogTarget>,
+    log: &AccessLog,
+) -> Result<Config, ConfigError> {
+    let failed = |why: String| ConfigError::general(&path.display().to_string(), why);
+    // A panic in a parser must cost no more than a bad file does.
+    let loaded = catch_unwind(AssertUnwindSafe(|| Config::load_noting(path, files)));
+    let config = loaded.map_err(|_| failed("loading it failed; this is a bug".into()))??;
+    if let Some(target) = config.process.access_log.as_ref().filter(|&new| Some(new) != running_log)
+    {
+        log.open(target).map_err(|error| failed(format!("access_log: {error}")))?;
     }
+    Ok(config)
 }
 
-/// A panic in a parser must cost no more than a bad file does.
-fn load(path: &std::path::Path, files: &mut Files) -> Result<Config, ConfigError> {
-    let loaded =
-        std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| Config::load_noting(path, files)));
-    loaded.unwrap_or_else(|_| {
-        Err(ConfigError::general(&path.display().to_string(), "loading it failed; this is a bug"))
-    })
-}
-
-fn keep_what_needs_a_restart(running: &ProcessConfig, new: &mut ProcessConfig) {
+pub(super) fn keep_what_needs_a_restart(running: &ProcessConfig, new: &mut ProcessConfig) {
     let addresses = |process: &ProcessConfig| -> Vec<_> {
         process.listeners.iter().map(|listener| listener.address).collect()
     };

@@ -10,8 +10,8 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
+use super::events::{Handle, Trigger};
 use super::writers::Writers;
-use super::{Handle, Trigger};
 use crate::config::Files;
 
 const POLL: Duration = Duration::from_millis(200);

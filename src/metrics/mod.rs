@@ -19,7 +19,7 @@ pub(crate) struct PoolCounts {
     pub copies: [Counter; CopyResult::ALL.len()],
     pub shortfalls: Counter,
     pub rerouted: [Counter; Reroute::ALL.len()],
-    /// Answers for which no upstream was reached.
+    /// Responses for which no upstream was reached.
     pub unserved: Traffic,
 }
 
@@ -32,6 +32,6 @@ pub(crate) struct WorkerCounts {
     pub open_connections: AtomicUsize,
     pub bytes_received: Counter,
     pub bytes_sent: Counter,
-    /// Answers to requests that never got as far as a pool.
+    /// Responses to requests that never got as far as a pool.
     pub unrouted: Traffic,
 }

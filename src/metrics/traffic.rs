@@ -1,4 +1,4 @@
-//! Answers by status and by duration.
+//! Responses by status and by duration.
 
 use std::collections::BTreeMap;
 use std::sync::OnceLock;
@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use http::StatusCode;
 
-use super::Counter;
+use super::counter::Counter;
 
 /// In microseconds. Each bound is a series for every upstream, so there are no more than needed.
 pub(crate) const BUCKET_BOUNDS: [u64; 16] = [
@@ -16,7 +16,7 @@ pub(crate) const BUCKET_BOUNDS: [u64; 16] = [
 
 #[derive(Debug, Default)]
 pub(crate) struct Traffic {
-    /// Nearly every answer, kept beside the histogram.
+    /// Nearly every response, kept beside the histogram.
     ok: Counter,
     micros: Counter,
     /// The last is for whatever is past every bound.

@@ -2,15 +2,16 @@
 
 use tokio::time::Instant;
 
+use super::upstream::InFlight;
+use super::view::{Member, PoolView, Standing};
 use super::warm_up::Handover;
-use super::{Claim, Member, PoolView, Standing};
 use crate::metrics::Reroute;
 use crate::ring::{KeyHash, Ring, Walk};
 
 pub(crate) struct Choice<'a> {
-    pub place: usize,
+    pub index: usize,
     pub member: &'a Member,
-    pub claim: Claim,
+    pub claim: InFlight,
 }
 
 /// Gives no upstream twice.
@@ -59,8 +60,8 @@ impl<'a> Choices<'a> {
         self.has_key
     }
 
-    pub fn is_owner(&self, place: usize) -> bool {
-        self.key.as_ref().and_then(|key| self.pool.ring.owner_index(key)) == Some(place)
+    pub fn is_owner(&self, index: usize) -> bool {
+        self.key.as_ref().and_then(|key| self.pool.ring.owner_index(key)) == Some(index)
     }
 
     /// The members not yet chosen, in the key's order.
@@ -71,12 +72,12 @@ impl<'a> Choices<'a> {
     /// The same with draining members at their places, since they may still hold the key's data.
     pub fn relay_order(&self) -> impl Iterator<Item = usize> {
         let ring = self.pool.wide_ring.as_ref().unwrap_or(&self.pool.ring);
-        self.untried_in(ring).filter(|&place| self.pool.members[place].standing == Standing::Up)
+        self.untried_in(ring).filter(|&index| self.pool.members[index].standing == Standing::Up)
     }
 
     fn untried_in(&self, ring: &'a Ring) -> impl Iterator<Item = usize> {
         let order = self.key.iter().flat_map(|key| Walk::new(ring, key.clone()));
-        order.filter(|&place| self.is_untried(place))
+        order.filter(|&index| self.is_untried(index))
     }
 
     /// `None` if no further upstream is eligible.
@@ -86,35 +87,35 @@ impl<'a> Choices<'a> {
         let is_plain = self.latest.is_none()
             && pool.config.bounded_load.is_none()
             && !pool.is_warming(self.now);
-        let (place, claim) = match (self.pinned.take(), &self.key) {
+        let (index, claim) = match (self.pinned.take(), &self.key) {
             (Some(pinned), _) => self.claim(pinned),
             (None, Some(key)) if is_plain => self.claim(pool.ring.owner_index(key)?),
             (None, None) if is_plain => self.claim(self.less_busy_of_two()?),
             _ => self.walk()?,
         };
-        if let Some(failed) = self.latest.replace(place) {
+        if let Some(failed) = self.latest.replace(index) {
             self.earlier.push(failed);
             self.reroute = Some(Reroute::Retry);
         }
-        Some(Choice { place, member: &pool.members[place], claim })
+        Some(Choice { index, member: &pool.members[index], claim })
     }
 
-    fn claim(&self, place: usize) -> (usize, Claim) {
-        (place, self.pool.claim(place))
+    fn claim(&self, index: usize) -> (usize, InFlight) {
+        (index, self.pool.claim(index))
     }
 
-    fn claim_within_cap(&self, place: usize) -> Option<(usize, Claim)> {
-        let Some(bound) = self.pool.config.bounded_load else { return Some(self.claim(place)) };
-        let member = &self.pool.members[place];
-        Some((place, Claim::within(&member.upstream, bound, self.pool.fair_share(member))?))
+    fn claim_within_cap(&self, index: usize) -> Option<(usize, InFlight)> {
+        let Some(bound) = self.pool.config.bounded_load else { return Some(self.claim(index)) };
+        let member = &self.pool.members[index];
+        Some((index, InFlight::within(&member.upstream, bound, self.pool.fair_share(member))?))
     }
 
-    fn is_untried(&self, place: usize) -> bool {
-        self.latest != Some(place) && !self.earlier.contains(&place)
+    fn is_untried(&self, index: usize) -> bool {
+        self.latest != Some(index) && !self.earlier.contains(&index)
     }
 
     #[inline(never)]
-    fn walk(&mut self) -> Option<(usize, Claim)> {
+    fn walk(&mut self) -> Option<(usize, InFlight)> {
         let (pool, has_key) = (self.pool, self.has_key);
         if !has_key
             && self.latest.is_none()
@@ -131,40 +132,40 @@ impl<'a> Choices<'a> {
         // What to settle for if every upstream is passed over.
         let (mut first_full, mut first_cold, mut reroute) = (None, None, None);
         let order = Walk::new(&pool.ring, key).enumerate();
-        for (depth, place) in order.filter(|&(_, place)| self.is_untried(place)) {
+        for (depth, index) in order.filter(|&(_, index)| self.is_untried(index)) {
             if first_full.is_some() && depth >= self.spill {
                 break;
             }
-            let member = &pool.members[place];
+            let member = &pool.members[index];
             if handover.as_mut().is_some_and(|handover| !handover.has_reached(member.warm_up)) {
-                first_cold = first_cold.or(Some(place));
+                first_cold = first_cold.or(Some(index));
                 reroute = reroute.or(Some(Reroute::Warming));
                 continue;
             }
-            if let Some(claimed) = self.claim_within_cap(place) {
+            if let Some(claimed) = self.claim_within_cap(index) {
                 self.reroute = reroute.filter(|_| has_key);
                 return Some(claimed);
             }
-            first_full = first_full.or(Some(place));
+            first_full = first_full.or(Some(index));
             reroute = Some(Reroute::Overload);
         }
         self.reroute = first_full.and(first_cold).map(|_| Reroute::Warming).filter(|_| has_key);
-        first_full.or(first_cold).or_else(|| self.ejected()).map(|place| self.claim(place))
+        first_full.or(first_cold).or_else(|| self.ejected()).map(|index| self.claim(index))
     }
 
     /// The last resort. In a rolling restart, those ejected first are up again by the time that
     /// the last on the ring goes down.
     fn ejected(&self) -> Option<usize> {
-        self.untried_in(self.pool.wide_ring.as_ref()?).find(|&place| {
-            let member = &self.pool.members[place];
+        self.untried_in(self.pool.wide_ring.as_ref()?).find(|&index| {
+            let member = &self.pool.members[index];
             member.standing == Standing::Ejected && !member.drain
         })
     }
 
     /// A tie goes to the first draw, so that a quiet pool is used in proportion to its weights.
     fn less_busy_of_two(&self) -> Option<usize> {
-        let load = |place: usize| {
-            let member = &self.pool.members[place];
+        let load = |index: usize| {
+            let member = &self.pool.members[index];
             member.upstream.in_flight() as f64 / member.weight()
         };
         let (first, second) = (self.pool.draw()?, self.pool.draw()?);

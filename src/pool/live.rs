@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use arc_swap::ArcSwap;
 
-use super::PoolView;
+use super::view::PoolView;
 use crate::access::AccessLog;
 use crate::config::{ProcessConfig, Routes};
 use crate::metrics::{PerWorker, WorkerCounts};

@@ -12,10 +12,10 @@ mod warm_up;
 mod write_locks;
 
 pub(crate) use self::choice::{Choice, Choices};
-pub(crate) use self::history::{History, RingChange};
+pub(crate) use self::history::RingChange;
 pub(crate) use self::live::{Live, Phase, Snapshot};
 pub(crate) use self::pins::Pins;
 pub(crate) use self::state::PoolState;
-pub(crate) use self::upstream::{Claim, Upstream};
+pub(crate) use self::upstream::{InFlight, Upstream};
 pub(crate) use self::view::{Member, PoolView, Standing};
 pub(crate) use self::warm_up::WarmUp;

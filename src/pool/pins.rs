@@ -44,13 +44,13 @@ impl Pin {
     }
 }
 
-/// Makes and reads one pool's pins. Members are known by their place in the list given.
+/// Makes and reads one pool's pins. Members are known by their index in the list given.
 #[derive(Debug)]
 pub(crate) struct Pins {
     key: hmac::Key,
     pool: [u8; 3],
     ids: Vec<[u8; 8]>,
-    places: FxHashMap<[u8; 8], usize>,
+    indexes: FxHashMap<[u8; 8], usize>,
 }
 
 fn start<const N: usize>(bytes: impl AsRef<[u8]>) -> [u8; N] {
@@ -62,8 +62,8 @@ impl Pins {
         let key = hmac::Key::new(hmac::HMAC_SHA256, secret);
         let id = |name| start(hmac::sign(&key, format!("upstream\0{pool}\0{name}").as_bytes()));
         let ids: Vec<[u8; 8]> = members.map(id).collect();
-        let places = ids.iter().copied().zip(0..).collect();
-        Self { key, pool: start(digest::digest(&digest::SHA256, pool.as_bytes())), ids, places }
+        let indexes = ids.iter().copied().zip(0..).collect();
+        Self { key, pool: start(digest::digest(&digest::SHA256, pool.as_bytes())), ids, indexes }
     }
 
     fn signature(&self, signed: &[u8]) -> [u8; 12] {
@@ -75,7 +75,7 @@ impl Pins {
         let pin = Pin::all_in(value).find(|pin| pin.pool() == self.pool && pin.expiry() >= now)?;
         let (signed, signature) = pin.0.split_at(SIGNED);
         constant_time::verify_slices_are_equal(signature, &self.signature(signed)).ok()?;
-        Some((*self.places.get(pin.upstream())?, pin.expiry()))
+        Some((*self.indexes.get(pin.upstream())?, pin.expiry()))
     }
 
     /// A value that pins `member` and keeps other pools' pins from `old`, and its last expiry.
@@ -115,9 +115,9 @@ mod tests {
     #[test]
     fn any_change_or_another_secret_or_pool_spoils_a_pin() {
         let (cookie, _) = pins("s", "p").write(0, 100, b"", 0);
-        for place in 0..cookie.len() {
+        for index in 0..cookie.len() {
             let mut changed = cookie.clone().into_bytes();
-            changed[place] = if changed[place] == b'A' { b'B' } else { b'A' };
+            changed[index] = if changed[index] == b'A' { b'B' } else { b'A' };
             assert_eq!(pins("s", "p").read(&changed, 0), None);
         }
         assert_eq!(pins("t", "p").read(cookie.as_bytes(), 0), None);

@@ -7,7 +7,7 @@ use std::time::SystemTime;
 
 use http::HeaderValue;
 
-use super::PoolState;
+use super::state::PoolState;
 use crate::config::BoundedLoad;
 use crate::metrics::{FailureReason, Label, PerWorker, Traffic};
 use crate::rt::lock;
@@ -65,7 +65,7 @@ impl Upstream {
         *lock(&self.last_failure) = Some((SystemTime::now(), reason));
     }
 
-    /// An answer arrived whole, whatever its status.
+    /// A response arrived whole, whatever its status.
     #[inline]
     pub fn succeeded(&self) {
         // Reading first leaves the cache line shared between workers.
@@ -103,13 +103,13 @@ impl Upstream {
 
 /// One request in flight on an upstream.
 #[derive(Debug)]
-pub(crate) struct Claim {
+pub(crate) struct InFlight {
     pub upstream: Arc<Upstream>,
     /// It counts towards the pool's total too.
     bounded: bool,
 }
 
-impl Claim {
+impl InFlight {
     /// Whatever the load.
     #[inline]
     pub(super) fn new(upstream: &Arc<Upstream>, bound: Option<BoundedLoad>) -> Self {
@@ -138,7 +138,7 @@ impl Claim {
     }
 }
 
-impl Drop for Claim {
+impl Drop for InFlight {
     fn drop(&mut self) {
         self.upstream.in_flight.fetch_sub(1, Relaxed);
         if self.bounded {

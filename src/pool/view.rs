@@ -4,7 +4,11 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use super::{Claim, History, Pins, PoolState, RingChange, Upstream, WarmUp};
+use super::history::{History, RingChange};
+use super::pins::Pins;
+use super::state::PoolState;
+use super::upstream::{InFlight, Upstream};
+use super::warm_up::WarmUp;
 use crate::config::PoolConfig;
 use crate::metrics::ChangeCause;
 use crate::ring::{Node, Ring, RingError, Scheme};
@@ -119,8 +123,8 @@ impl PoolView {
 
     /// Counts a request as in flight on a member, whatever its load.
     #[inline]
-    pub fn claim(&self, place: usize) -> Claim {
-        Claim::new(&self.members[place].upstream, self.config.bounded_load)
+    pub fn claim(&self, index: usize) -> InFlight {
+        InFlight::new(&self.members[index].upstream, self.config.bounded_load)
     }
 
     pub fn fingerprint(&self) -> String {

@@ -10,7 +10,7 @@ use super::refusal::Refusal;
 use super::worker::Worker;
 use crate::config::{HostRule, Protocol};
 use crate::headers;
-use crate::pool::{Choice, Choices, Claim, Member, PoolView};
+use crate::pool::{Choice, Choices, InFlight, Member, PoolView};
 use crate::upstream::{Attempt, Caller, Delivery, Failure, RequestBody, Reuse, UpstreamBody};
 
 /// An HTTP/2 upstream that renews its connections often can turn one request away several times.
@@ -51,7 +51,7 @@ impl<'a> Attempts<'a> {
         Self { pool, head, body, worker, caller, host_is_upstream }
     }
 
-    /// Tries upstreams in turn until one answers.
+    /// Tries upstreams in turn until one responds.
     pub async fn run(
         &mut self,
         choices: &mut Choices<'_>,
@@ -61,11 +61,11 @@ impl<'a> Attempts<'a> {
         let mut choice = choices.next().ok_or(Refusal::NoUpstream)?;
         let mut retries = self.pool.config.retries;
         loop {
-            let Choice { place, member, claim } = choice;
+            let Choice { index, member, claim } = choice;
             (log.in_flight, log.reroute) = (Some(claim), choices.reroute);
             log.count += 1;
             let failure = match self.send(member, now).await {
-                Ok(response) => return Ok(MemberResponse { member: place, response }),
+                Ok(response) => return Ok(MemberResponse { member: index, response }),
                 Err(failure) => failure,
             };
             log.failed(&member.upstream, &failure);
@@ -85,12 +85,12 @@ impl<'a> Attempts<'a> {
     }
 
     /// One attempt at a given member, whose failure is counted and goes no further.
-    pub async fn send_aside(&mut self, place: usize) -> Option<(MemberResponse, Claim)> {
-        let (member, claim) = (&self.pool.members[place], self.pool.claim(place));
+    pub async fn send_aside(&mut self, index: usize) -> Option<(MemberResponse, InFlight)> {
+        let (member, claim) = (&self.pool.members[index], self.pool.claim(index));
         let sent = self.send(member, Instant::now()).await;
         let response = sent.inspect_err(|failure| member.upstream.failed(failure)).ok()?;
         member.upstream.succeeded();
-        Some((MemberResponse { member: place, response }, claim))
+        Some((MemberResponse { member: index, response }, claim))
     }
 
     pub fn can_replay(&self) -> bool {

@@ -24,7 +24,7 @@ pub(super) fn status(refusal: Refusal) -> HeaderMap {
     fields
 }
 
-/// A trailers-only answer: one HEADERS frame that also ends the stream.
+/// A trailers-only response: one HEADERS frame that also ends the stream.
 #[cold]
 pub(super) fn response(refusal: Refusal) -> Response<Bytes> {
     let mut response = refusal.response().map(|_| Bytes::new());

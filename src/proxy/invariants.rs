@@ -48,11 +48,11 @@ pub fn queries(input: &[u8]) {
 
 /// Nothing that a client puts in the chain outranks what a trusted proxy adds to it.
 pub fn forwarded_addresses(input: &[u8]) {
-    let (peer, client): (IpAddr, IpAddr) = ([10, 0, 0, 1].into(), [192, 0, 2, 1].into());
-    let trusted = [ipnet::IpNet::new_assert(peer, 8)];
+    let (proxy, client): (IpAddr, IpAddr) = ([10, 0, 0, 1].into(), [192, 0, 2, 1].into());
+    let trusted = [ipnet::IpNet::new_assert(proxy, 8)];
     let client_of = |chain: &[u8]| {
         with_header("x-forwarded-for", chain)
-            .map(|head| forwarded::client_ip(&head.headers, peer, &trusted))
+            .map(|head| forwarded::client_ip(&head.headers, proxy, &trusted))
     };
     if let Some(found) = client_of(input) {
         assert_eq!(found, found.to_canonical());

@@ -10,14 +10,14 @@ use super::refusal::CLIENT_LEFT;
 use super::worker::{Busy, Worker};
 use crate::access::Entry;
 use crate::metrics::{Label, Reroute};
-use crate::pool::{Claim, PoolState, Upstream};
+use crate::pool::{InFlight, PoolState, Upstream};
 use crate::upstream::{Delivery, Failure, Upload};
 
 /// What the attempts at a request came to.
 #[derive(Default)]
 pub(super) struct AttemptLog {
     /// On the upstream that has the request, or that responded to it.
-    pub in_flight: Option<Claim>,
+    pub in_flight: Option<InFlight>,
     pub count: u32,
     pub reroute: Option<Reroute>,
     /// The first attempt failed, but not for want of a connection.

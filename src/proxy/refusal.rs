@@ -1,4 +1,4 @@
-//! The answers that ringway makes itself.
+//! The responses that ringway makes itself.
 
 use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
@@ -7,7 +7,7 @@ use http::{HeaderName, HeaderValue, Response, StatusCode};
 use crate::headers::X_RINGWAY_COPIES;
 use crate::upstream::{Cause, Failure};
 
-/// nginx's code for a client that left before its answer began.
+/// nginx's code for a client that left before its response began.
 pub(super) const CLIENT_LEFT: StatusCode = match StatusCode::from_u16(499) {
     Ok(code) => code,
     Err(_) => unreachable!(),
@@ -68,7 +68,7 @@ impl Refusal {
     pub fn summary(self) -> &'static str {
         match self {
             Self::BadRequest(why) | Self::Unsupported(why) => why,
-            Self::LastHop => "Max-Forwards is 0, so the proxy answered",
+            Self::LastHop => "Max-Forwards is 0, so the proxy responded",
             Self::TooManyConnections => "the proxy has reached max_connections",
             Self::NoRoute => "no route matches this host and path",
             Self::TooFewCopies(_) => "the write was stored, but on fewer upstreams than min_copies",

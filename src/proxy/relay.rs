@@ -24,7 +24,7 @@ pub(super) fn is_read(method: &Method) -> bool {
     matches!(*method, Method::GET | Method::HEAD)
 }
 
-/// How many further upstreams to ask after this answer. Usually none.
+/// How many further upstreams to ask after this response. Usually none.
 #[inline]
 pub(super) fn hops(
     pool: &PoolConfig,
@@ -47,17 +47,17 @@ pub(super) async fn run(
     log: &mut AttemptLog,
 ) -> MemberResponse {
     let pool = attempts.pool;
-    for place in choices.relay_order().take(hops).collect::<Vec<_>>() {
+    for index in choices.relay_order().take(hops).collect::<Vec<_>>() {
         if !attempts.can_replay() {
             break;
         }
         log.count += 1;
-        let Some((mut served, held)) = attempts.send_aside(place).await else { continue };
+        let Some((mut served, held)) = attempts.send_aside(index).await else { continue };
         if is_hit(&pool.config, served.response.status()) {
             // A short body has already arrived, and reading it lets the connection be reused.
             miss.response.body_mut().skim().now_or_never();
             pool.members[miss.member].upstream.succeeded();
-            log.reroute = (!choices.is_owner(place)).then_some(Reroute::Relay);
+            log.reroute = (!choices.is_owner(index)).then_some(Reroute::Relay);
             log.in_flight = Some(held);
             return served;
         }

@@ -21,7 +21,7 @@ use super::worker::{Busy, Worker};
 use crate::config::{PoolConfig, Replicate};
 use crate::headers::X_RINGWAY_COPIES;
 use crate::metrics::CopyResult;
-use crate::pool::{Choices, Claim, PoolView};
+use crate::pool::{Choices, InFlight, PoolView};
 use crate::ring::KeyHash;
 use crate::upstream::{Caller, Cause, RequestBody, Spool};
 
@@ -116,7 +116,7 @@ struct Tally {
     copies: usize,
     failures: usize,
     /// The first that had something to delete.
-    found: Option<(MemberResponse, Claim)>,
+    found: Option<(MemberResponse, InFlight)>,
 }
 
 impl Write {
@@ -147,9 +147,9 @@ impl Write {
         if !served.response.status().is_success()
             && PRECONDITIONS.iter().any(|name| self.head.headers.contains_key(name))
         {
-            for &place in &others {
+            for &index in &others {
                 let (judged, held) =
-                    attempts.send_aside(place).await.ok_or(Refusal::Failed(Cause::Closed))?;
+                    attempts.send_aside(index).await.ok_or(Refusal::Failed(Cause::Closed))?;
                 let status = judged.response.status();
                 if status.is_success() || !self.is_accepted(status) {
                     (served, log.in_flight) = (judged, Some(held));
@@ -204,9 +204,9 @@ impl Write {
             let displaced = config.replicate.as_ref().map_or(0, |replicate| replicate.copies - 1);
             others.extend(choices.relay_order().take(relay.hops + displaced));
         }
-        for place in choices.copy_order().take(copies) {
-            if !others.contains(&place) {
-                others.push(place);
+        for index in choices.copy_order().take(copies) {
+            if !others.contains(&index) {
+                others.push(index);
             }
         }
         others
@@ -216,11 +216,11 @@ impl Write {
     async fn spread(&self, mut batch: Vec<usize>, choices: &Choices<'_>, wanted: usize) -> Tally {
         let (config, order, first_batch) = (&self.pool.config, choices.copy_order(), batch.clone());
         let mut stand_ins =
-            order.filter(|place| !first_batch.contains(place)).take(config.retries.max(wanted + 1));
+            order.filter(|index| !first_batch.contains(index)).take(config.retries.max(wanted + 1));
 
         let mut tally = Tally::default();
         while !batch.is_empty() {
-            for outcome in join_all(batch.iter().map(|&place| self.copy_to(place))).await {
+            for outcome in join_all(batch.iter().map(|&index| self.copy_to(index))).await {
                 let Some((mut served, claim)) = outcome else {
                     tally.failures += 1;
                     continue;
@@ -243,14 +243,14 @@ impl Write {
         tally
     }
 
-    async fn copy_to(&self, place: usize) -> Option<(MemberResponse, Claim)> {
+    async fn copy_to(&self, index: usize) -> Option<(MemberResponse, InFlight)> {
         let (mut head, body) = (self.head.clone(), RequestBody::spooled(&self.spool));
         for name in PRECONDITIONS {
             head.headers.remove(name);
         }
         head.headers.insert(COPY, HeaderValue::from_static("1"));
         let sent = Attempts::new(&self.pool, &mut head, &body, &self.worker, &self.caller)
-            .send_aside(place)
+            .send_aside(index)
             .await;
         sent.filter(|(served, _)| self.is_accepted(served.response.status()))
     }

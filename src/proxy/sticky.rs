@@ -35,7 +35,7 @@ impl<'a> Sticky<'a> {
     }
 
     pub fn pinned(&self) -> Option<usize> {
-        self.pin.map(|(place, _)| place).filter(|&place| self.pool.members[place].takes_pinned())
+        self.pin.map(|(index, _)| index).filter(|&index| self.pool.members[index].takes_pinned())
     }
 
     /// Pins the client to the member that served it, unless it is pinned there already.
@@ -47,7 +47,7 @@ impl<'a> Sticky<'a> {
         let sets_own = |line: &HeaderValue| {
             line.as_bytes().split(|&byte| byte == b'=').next() == Some(name.as_bytes())
         };
-        if self.pin.is_some_and(|(place, expiry)| place == served_by && is_fresh(expiry))
+        if self.pin.is_some_and(|(index, expiry)| index == served_by && is_fresh(expiry))
             || headers.get_all(SET_COOKIE).iter().any(sets_own)
         {
             return;

@@ -1,6 +1,7 @@
 //! Why a ring could not be built.
 
-use super::MAX_POINTS;
+/// A point takes about 30 bytes, so this keeps a ring near 500 MB.
+pub(crate) const MAX_POINTS: usize = 1 << 24;
 
 /// Why a [`Ring`](super::Ring) could not be built.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]

@@ -2,8 +2,9 @@
 
 use std::collections::HashMap;
 
+use super::layout::{Points, Ring};
+use super::node::Node;
 use super::scheme::Search;
-use super::{Node, Points, Ring};
 
 /// Within 0.4 points 95% of the time, in about as long as a ring of 1,000 takes to build.
 const LIVE_SAMPLE: u64 = 1 << 16;

@@ -7,20 +7,42 @@ use std::iter::FusedIterator;
 use rustc_hash::FxHashSet;
 use xxhash_rust::xxh64::xxh64;
 
-use super::scheme::Search;
-use super::{KeyHash, Node, Ring};
+use super::layout::Ring;
+use super::node::Node;
+use super::scheme::{KeyHash, Search};
+
+impl Ring {
+    /// The node that `key` goes to, or `None` if no node has any weight.
+    pub fn owner(&self, key: impl AsRef<[u8]>) -> Option<&Node> {
+        self.owner_index(&self.scheme.hash(key.as_ref())).map(|index| &self.nodes[index])
+    }
+
+    /// Every weighted node once, best first. Each step is worked out only when it is asked for.
+    pub fn order(&self, key: impl AsRef<[u8]>) -> Order<'_> {
+        Order { ring: self, walk: Walk::new(self, self.scheme.hash(key.as_ref())) }
+    }
+
+    /// The owner's place in [`Ring::nodes`].
+    pub(crate) fn owner_index(&self, key: &KeyHash) -> Option<usize> {
+        if self.is_empty() {
+            return None;
+        }
+        let nearest = match self.scheme.search() {
+            Search::Clockwise(probes) => self.circle.nearest(key.probes(probes)),
+            Search::EitherWay => {
+                Some(self.circle.owner(self.circle.closest_either_way(key.identity())))
+            }
+            Search::Rendezvous => scores(self, key).min().map(|(_, _, node)| node),
+        };
+        nearest.or_else(|| Walk::thorough(self, key).next())
+    }
+}
 
 /// A key's nodes, best first. Made by [`Ring::order`].
 #[derive(Debug)]
 pub struct Order<'a> {
     ring: &'a Ring,
     walk: Walk<'a>,
-}
-
-impl<'a> Order<'a> {
-    pub(super) fn new(ring: &'a Ring, key: KeyHash) -> Self {
-        Self { ring, walk: Walk::new(ring, key) }
-    }
 }
 
 impl<'a> Iterator for Order<'a> {

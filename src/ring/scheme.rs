@@ -5,10 +5,10 @@ use std::io::Write;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 use xxhash_rust::xxh64::xxh64;
 
-use super::{Node, RingError, peers};
+use super::error::{MAX_POINTS, RingError};
+use super::node::Node;
+use super::other_proxies;
 
-/// A point takes about 30 bytes, so this keeps a ring near 500 MB.
-pub(crate) const MAX_POINTS: usize = 1 << 24;
 /// Lookup time grows in step with probes, and by here there is no balance left to gain.
 pub(crate) const MAX_PROBES: u32 = 1024;
 
@@ -138,9 +138,9 @@ impl Scheme {
     #[inline(never)]
     fn single_hash(self, key: &[u8]) -> u64 {
         match self {
-            Self::Nginx => peers::widen(crc32fast::hash(key)),
-            Self::Haproxy => peers::haproxy_mix(peers::sdbm(key)),
-            Self::Ketama => peers::ketama_hashes(key)[0],
+            Self::Nginx => other_proxies::widen(crc32fast::hash(key)),
+            Self::Haproxy => other_proxies::haproxy_mix(other_proxies::sdbm(key)),
+            Self::Ketama => other_proxies::ketama_hashes(key)[0],
             _ => xxh64(key, 0),
         }
     }
@@ -188,13 +188,17 @@ impl Scheme {
                 each(&|weight| (weight * f64::from(vnodes) + 0.5).floor().max(1.0))
             }
             Self::Nginx => each(&|weight| 160.0 * weight),
-            Self::Haproxy => peers::haproxy_ids(nodes).map(|_| each(&|weight| 16.0 * weight))?,
+            Self::Haproxy => {
+                other_proxies::haproxy_ids(nodes).map(|_| each(&|weight| 16.0 * weight))?
+            }
             Self::Envoy { min_size, max_size } if !(1..=max_size).contains(&min_size) => {
                 return Err(RingError::Setting("min_size must be from 1 to max_size"));
             }
-            Self::Envoy { min_size, max_size } => peers::envoy_counts(nodes, min_size, max_size),
+            Self::Envoy { min_size, max_size } => {
+                other_proxies::envoy_counts(nodes, min_size, max_size)
+            }
             Self::Caddy => each(&|_| 1.0),
-            Self::Ketama => peers::ketama_counts(nodes),
+            Self::Ketama => other_proxies::ketama_counts(nodes),
         };
         let total: f64 = counts.iter().sum();
         if total > MAX_POINTS as f64 {
@@ -207,15 +211,14 @@ impl Scheme {
     pub(super) fn place(self, name: &str, id: u32, count: usize, mut emit: impl FnMut(u64)) {
         match self {
             Self::Ringway { .. } => numbered(name, '#', count, |label| emit(xxh3_64(label))),
-            Self::Nginx => peers::nginx_points(name).take(count).for_each(emit),
-            Self::Haproxy => {
-                (0..count as u32).for_each(|j| emit(peers::haproxy_mix(id.wrapping_mul(4096) + j)))
-            }
+            Self::Nginx => other_proxies::nginx_points(name).take(count).for_each(emit),
+            Self::Haproxy => (0..count as u32)
+                .for_each(|j| emit(other_proxies::haproxy_mix(id.wrapping_mul(4096) + j))),
             Self::Envoy { .. } | Self::Caddy => {
                 numbered(name, '_', count, |label| emit(xxh64(label, 0)))
             }
             Self::Ketama => numbered(name, '-', count / 4, |label| {
-                peers::ketama_hashes(label).into_iter().for_each(&mut emit)
+                other_proxies::ketama_hashes(label).into_iter().for_each(&mut emit)
             }),
         }
     }

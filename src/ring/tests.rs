@@ -113,12 +113,12 @@ fn moved_fraction_matches_what_keys_do() {
     }
 }
 
-const PEERS: [Scheme; 5] =
+const OTHER_PROXIES: [Scheme; 5] =
     [Scheme::Nginx, Scheme::Haproxy, Scheme::ENVOY, Scheme::Caddy, Scheme::Ketama];
 
 #[test]
 fn every_peer_scheme_has_orders_shares_and_movement() {
-    for scheme in PEERS {
+    for scheme in OTHER_PROXIES {
         let ring = Ring::with_scheme(scheme, equal(6)).unwrap();
         let mut nodes = equal(6);
         nodes[2] = nodes[2].with_weight(0.0);

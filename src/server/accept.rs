@@ -22,7 +22,7 @@ use crate::rt::{Throttle, is_shortage};
 const SHORTAGE_PAUSE: Duration = Duration::from_millis(50);
 /// Connections taken in a row before those already open get a turn.
 const BATCH: usize = 64;
-/// While this many connections past the limit are being answered, further ones are just closed.
+/// While this many connections past the limit are being told so, further ones are just closed.
 const MAX_TURNED_AWAY: usize = 128;
 /// Descriptors kept for probes, the admin listener, files, and those turned away.
 const RESERVE: u64 = 1024;

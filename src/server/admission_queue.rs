@@ -1,8 +1,8 @@
-//! Lets requests in a few at a time, so that answers are dealt with in between.
+//! Lets requests in a few at a time, so that responses are dealt with in between.
 //!
 //! Starting every waiting request before finishing any would need as many upstream connections
 //! as there are clients, and each one's state would have left the processor's caches by the time
-//! that its answer came. Nothing waits for an answer here, so a slow upstream holds nobody up.
+//! that its response came. Nothing waits for a response here, so a slow upstream holds nobody up.
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;

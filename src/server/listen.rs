@@ -15,7 +15,7 @@ const KEEPALIVE: Duration = Duration::from_secs(60);
 
 pub(crate) struct Listener {
     pub socket: TcpListener,
-    /// Its place among the config's listeners.
+    /// Its index among the config's listeners.
     pub index: usize,
 }
 

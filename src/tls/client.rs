@@ -12,7 +12,7 @@ use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
 };
 
-use super::PROVIDER;
+use super::provider::PROVIDER;
 
 #[derive(Clone, Debug)]
 pub(crate) struct ClientSettings {
@@ -21,12 +21,6 @@ pub(crate) struct ClientSettings {
     pub server_name: Option<ServerName<'static>>,
     pub identity: Option<Arc<CertifiedKey>>,
     pub verify: bool,
-}
-
-impl Default for ClientSettings {
-    fn default() -> Self {
-        Self { authorities: None, server_name: None, identity: None, verify: true }
-    }
 }
 
 #[derive(Debug)]

@@ -1,24 +1,19 @@
 //! rustls configs from PEM. No files and no sockets.
 
 mod client;
+mod provider;
 mod server;
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
-use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
 
 pub(crate) use self::client::{ClientSettings, ClientTls};
+use self::provider::PROVIDER;
+pub(crate) use self::provider::{ALPN_HTTP1, ALPN_HTTP2};
 pub(crate) use self::server::server_config;
-
-pub(crate) const ALPN_HTTP1: &[u8] = b"http/1.1";
-pub(crate) const ALPN_HTTP2: &[u8] = b"h2";
-
-/// Named, so that no other crate's choice of default provider matters.
-static PROVIDER: LazyLock<Arc<CryptoProvider>> =
-    LazyLock::new(|| Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
 
 pub(crate) fn certificates(pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, String> {
     match CertificateDer::pem_slice_iter(pem).collect::<Result<Vec<_>, _>>() {

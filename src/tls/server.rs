@@ -7,7 +7,7 @@ use rustls::ServerConfig;
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 
-use super::{ALPN_HTTP1, ALPN_HTTP2, PROVIDER};
+use super::provider::{ALPN_HTTP1, ALPN_HTTP2, PROVIDER};
 
 pub(crate) fn server_config(
     identities: Vec<Arc<CertifiedKey>>,

@@ -99,7 +99,7 @@ fn a_stuck_disk_drops_lines_and_stalls_no_traffic() {
         .open(&pipe)
         .unwrap();
     let mut proxy = Ringway::start_in(folder, &["access_log: pipe", &listed([&origin])]);
-    // Requests that the proxy answers itself fill the queue fastest.
+    // Requests that the proxy serves itself fill the queue fastest.
     let mut conn = proxy.connect();
     for _ in 0..200 {
         conn.send("GET / HTTP/1.1\r\n\r\n".repeat(100)).unwrap();

@@ -86,8 +86,8 @@ fn the_demos_tour_works_as_printed() {
     let arguments = ["demo", "--listen", "127.0.0.1:0", "--admin", "127.0.0.1:0"];
     let mut proxy = Ringway::spawn(TempDir::new().unwrap(), command().args(arguments));
     wait_for("the tour", || proxy.read("stdout").contains("Ctrl-C"));
-    let answer = proxy.request("GET /", &["X-User-Id: alice"], b"");
-    assert_eq!(answer.text(), "alice is served by upstream b\n");
+    let response = proxy.request("GET /", &["X-User-Id: alice"], b"");
+    assert_eq!(response.text(), "alice is served by upstream b\n");
 
     let tour = proxy.read("stdout");
     let (line, path) = tour

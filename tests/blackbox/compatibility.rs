@@ -37,6 +37,15 @@ fn assert_keeps(recorded: &str, found: &BTreeSet<String>) {
 #[test]
 fn the_config_loads_and_its_keys_stay_where_they_were() {
     let (folder, keys) = (released_folder(), keys(200).collect::<Vec<_>>());
+    // `lookup` waits for every name in the file, so they get a server that has them.
+    let dns = Dns::start();
+    dns.set_addresses("cache", [[127, 0, 0, 1].into()]);
+    dns.set_service("_http._tcp.cache", &[("cache", 1)]);
+    fs::write(
+        folder.path().join("config.yaml"),
+        CONFIG.replace("resolver: [127.0.0.1:1]", &dns.setting()),
+    )
+    .unwrap();
     let mut found = BTreeSet::new();
     for pool in ["default", "nginx", "haproxy", "envoy", "caddy", "ketama"] {
         let mut arguments = vec!["lookup", "--json", "--pool", pool];

@@ -72,7 +72,7 @@ fn an_upstream_that_accepts_and_hangs_is_passed_over_and_ejected() {
 }
 
 #[test]
-fn an_answer_that_has_begun_is_not_retried() {
+fn a_response_that_has_begun_is_not_retried() {
     let bad = Origin::saying("HTTP/1.1 200 OK\r\nCont");
     let (proxy, _echo, key) = bad_then_echo(&bad, &[]);
     assert_eq!(proxy.request("GET /", &[&key], b"").status(), 502);
@@ -96,9 +96,9 @@ fn an_upstream_that_flaps_is_ejected_for_longer_each_time() {
     });
     let (proxy, _echo, key) = bad_then_echo(&bad, &["eject: {after: 2, for: 100ms}"]);
     let get = || {
-        let answer = proxy.request("GET /", &[&key], b"");
-        assert_eq!(answer.status(), 200);
-        answer.text()
+        let response = proxy.request("GET /", &[&key], b"");
+        assert_eq!(response.status(), 200);
+        response.text()
     };
     for round in 1..=3 {
         broken.store(true, Relaxed);

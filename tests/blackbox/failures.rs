@@ -7,16 +7,16 @@ use crate::support::*;
 fn a_refused_connection_is_a_502_that_shows_no_address() {
     let origin = Origin::named("secret-name").stopped();
     let proxy = Ringway::before(&origin, &[]);
-    let answer = proxy.get("k");
-    assert_eq!(answer.refusal(), (502, "connection_refused"));
-    assert_eq!(answer.text(), "502 Bad Gateway: the upstream refused the connection\n");
+    let response = proxy.get("k");
+    assert_eq!(response.refusal(), (502, "connection_refused"));
+    assert_eq!(response.text(), "502 Bad Gateway: the upstream refused the connection\n");
     assert_eq!(proxy.metric("requests_total", &[("upstream", ""), ("code", "502")]), 1.0);
     assert_eq!(proxy.metric("upstream_failures_total", &[("reason", "connect")]), 1.0);
 }
 
 #[test]
-fn a_bad_answer_is_a_502() {
-    for (answer, cause) in [
+fn a_bad_response_is_a_502() {
+    for (response, cause) in [
         ("", "connection_terminated"),
         ("HTTP/1.1 200 OK\r\nCont", "connection_terminated"),
         ("SSH-2.0\r\n\r\n", "http_protocol_error"),
@@ -26,8 +26,8 @@ fn a_bad_answer_is_a_502() {
         ),
         ("HTTP/1.1 101 Switching Protocols\r\nUpgrade: unasked\r\n\r\n", "http_protocol_error"),
     ] {
-        let origin = Origin::saying(answer);
-        assert_eq!(Ringway::before(&origin, &[]).get("k").refusal(), (502, cause), "{answer:?}");
+        let origin = Origin::saying(response);
+        assert_eq!(Ringway::before(&origin, &[]).get("k").refusal(), (502, cause), "{response:?}");
     }
 }
 
@@ -72,7 +72,7 @@ fn silence_mid_body_breaks_the_transfer() {
 fn a_stalled_upload_is_the_clients_fault() {
     let origin = Origin::echo();
     let proxy = Ringway::before(&origin, &["timeouts: {idle: 200ms}"]);
-    let answer = proxy.raw("POST / HTTP/1.1\r\nHost: h\r\nContent-Length: 9\r\n\r\nhalf");
-    assert_eq!(answer.refusal(), (408, "http_request_error"));
+    let response = proxy.raw("POST / HTTP/1.1\r\nHost: h\r\nContent-Length: 9\r\n\r\nhalf");
+    assert_eq!(response.refusal(), (408, "http_request_error"));
     assert_eq!(proxy.metric("upstream_failures_total", &[]), 0.0);
 }

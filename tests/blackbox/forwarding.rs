@@ -19,8 +19,8 @@ fn host_is_kept_and_must_be_there_once() {
     proxy.request("GET /", &["Host: App.test:81"], b"");
     assert_eq!(origin.last().header("host"), Some("App.test:81"));
     for hosts in ["", "Host: a\r\nHost: a\r\n", "Host: a b\r\n", "Host: a/b\r\n", "Host: u@a\r\n"] {
-        let answer = proxy.raw(format!("GET / HTTP/1.1\r\n{hosts}\r\n"));
-        assert_eq!(answer.refusal(), (400, "http_request_error"), "{hosts:?}");
+        let response = proxy.raw(format!("GET / HTTP/1.1\r\n{hosts}\r\n"));
+        assert_eq!(response.refusal(), (400, "http_request_error"), "{hosts:?}");
     }
     assert_eq!(origin.heads().len(), 1);
 }
@@ -36,10 +36,10 @@ fn hop_by_hop_headers_go_in_both_directions() {
     ];
     let origin = Origin::new("a", move |_, conn| conn.respond(200, &hops, ""));
     let proxy = Ringway::before(&origin, &[]);
-    let answer =
+    let response =
         proxy.request("GET /", &[&hops[..], &["TE: gzip", "Upgrade: other"]].concat(), b"");
     let request = origin.last();
-    for message in [&request, &answer] {
+    for message in [&request, &response] {
         for name in ["connection", "x-hop", "keep-alive", "proxy-connection", "te", "upgrade"] {
             assert_eq!(message.header(name), None, "{name} in {}", message.first_line);
         }
@@ -97,7 +97,7 @@ fn upstream_connections_are_reused_across_clients_and_reloads() {
 }
 
 #[test]
-fn pipelined_requests_are_answered_in_order_even_when_split() {
+fn pipelined_requests_are_served_in_order_even_when_split() {
     let origin = Origin::new("a", |head, conn| conn.respond(200, &[], head.target()));
     let proxy = Ringway::before(&origin, &[]);
     let mut conn = proxy.connect();
@@ -114,25 +114,25 @@ fn repeated_headers_stay_separate_lines() {
     let origin =
         Origin::new("a", |_, conn| conn.respond(200, &["Set-Cookie: a=1", "Set-Cookie: b=2"], ""));
     let many: Vec<String> = (0..300).map(|i| format!("X-N: {i}")).collect();
-    let answer = Ringway::before(&origin, &[]).request(
+    let response = Ringway::before(&origin, &[]).request(
         "GET /",
         &many.iter().map(String::as_str).collect::<Vec<_>>(),
         b"",
     );
-    assert_eq!(answer.all("set-cookie"), ["a=1", "b=2"]);
+    assert_eq!(response.all("set-cookie"), ["a=1", "b=2"]);
     assert_eq!(origin.last().all("x-n").len(), 300);
 }
 
 #[test]
 fn a_setting_preserves_header_case() {
     let origin = Origin::new("a", |_, conn| conn.respond(200, &["X-myID: 1"], ""));
-    let answer = Ringway::before(&origin, &["preserve_header_case: true"]).request(
+    let response = Ringway::before(&origin, &["preserve_header_case: true"]).request(
         "GET /",
         &["SOAPAction: x"],
         b"",
     );
     assert!(origin.last().headers.contains(&("SOAPAction".into(), "x".into())));
-    assert!(answer.headers.contains(&("X-myID".into(), "1".into())));
+    assert!(response.headers.contains(&("X-myID".into(), "1".into())));
 }
 
 #[test]

@@ -9,8 +9,8 @@ use crate::support::*;
 fn http_1_0_without_host_is_served_and_never_chunked() {
     let origin =
         Origin::saying("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nhi\r\n0\r\n\r\n");
-    let answer = Ringway::before(&origin, &[]).raw("GET / HTTP/1.0\r\n\r\n");
-    assert_eq!((answer.text().as_str(), answer.header("transfer-encoding")), ("hi", None));
+    let response = Ringway::before(&origin, &[]).raw("GET / HTTP/1.0\r\n\r\n");
+    assert_eq!((response.text().as_str(), response.header("transfer-encoding")), ("hi", None));
     assert_eq!(origin.last().header("host"), Some(&*origin.address.to_string()));
 }
 
@@ -65,28 +65,31 @@ fn an_ambiguous_length_is_never_forwarded() {
         "Content-Length: 4\r\nTransfer-Encoding: chunked",
         "Transfer-Encoding: chunked\r\nContent-Length: 4",
     ] {
-        let answer = send(headers);
-        assert_eq!((answer.text().as_str(), answer.header("connection")), ("hi", Some("close")));
+        let response = send(headers);
+        assert_eq!(
+            (response.text().as_str(), response.header("connection")),
+            ("hi", Some("close"))
+        );
         assert_eq!(origin.last().header("content-length"), None);
     }
 }
 
 #[test]
-fn an_ambiguous_answer_is_never_forwarded() {
+fn an_ambiguous_response_is_never_forwarded() {
     let origin = Origin::saying(
         "HTTP/1.1 200 OK\r\nContent-Length: 9\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nhi\r\n0\r\n\r\n",
     );
-    let answer = Ringway::before(&origin, &[]).get("k");
-    assert_eq!((answer.text().as_str(), answer.header("content-length")), ("hi", None));
+    let response = Ringway::before(&origin, &[]).get("k");
+    assert_eq!((response.text().as_str(), response.header("content-length")), ("hi", None));
 }
 
 #[test]
 fn a_malformed_chunk_is_the_clients_fault() {
     let origin = Origin::echo();
     let proxy = Ringway::before(&origin, &[]);
-    let answer =
+    let response =
         proxy.raw("POST / HTTP/1.1\r\nHost: h\r\nTransfer-Encoding: chunked\r\n\r\nzz\r\n");
-    assert_eq!(answer.refusal(), (400, "http_request_error"));
+    assert_eq!(response.refusal(), (400, "http_request_error"));
     assert_eq!(proxy.metric("upstream_failures_total", &[]), 0.0);
 }
 
@@ -96,15 +99,15 @@ fn announced_trailers_pass_in_both_directions() {
         let sum = conn.body(head)?.trailers.remove(0).1;
         conn.send(format!("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\nTrailer: X-Sum\r\n\r\n0\r\nX-Sum: {sum}\r\n\r\n"))
     });
-    let answer = Ringway::before(&origin, &[]).raw(
+    let response = Ringway::before(&origin, &[]).raw(
         "POST / HTTP/1.1\r\nHost: h\r\nTE: trailers\r\nTrailer: X-Sum\r\nTransfer-Encoding: chunked\r\n\r\n1\r\nx\r\n0\r\nX-Sum: 7\r\n\r\n",
     );
-    assert_eq!(answer.trailers, [("x-sum".into(), "7".into())]);
+    assert_eq!(response.trailers, [("x-sum".into(), "7".into())]);
 }
 
 #[test]
 fn an_upstream_that_dies_mid_body_never_looks_complete() {
-    for (answer, version, error) in [
+    for (response, version, error) in [
         ("HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\nhalf", "1.1", ErrorKind::UnexpectedEof),
         (
             "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n4\r\nhalf\r\n",
@@ -117,11 +120,11 @@ fn an_upstream_that_dies_mid_body_never_looks_complete() {
             ErrorKind::ConnectionReset,
         ),
     ] {
-        let origin = Origin::saying(answer);
+        let origin = Origin::saying(response);
         let proxy = Ringway::before(&origin, &[]);
         let mut conn = proxy.connect();
         conn.send(format!("GET / HTTP/{version}\r\nHost: h\r\n\r\n")).unwrap();
-        assert_eq!(conn.response().unwrap_err().kind(), error, "{answer:?}");
+        assert_eq!(conn.response().unwrap_err().kind(), error, "{response:?}");
     }
 }
 

@@ -49,7 +49,7 @@ fn both_directions_stream_at_once_and_trailers_pass() {
 }
 
 #[test]
-fn a_trailers_only_answer_stays_one_frame() {
+fn a_trailers_only_response_stays_one_frame() {
     run(async {
         let origin = FrameOrigin::start(Habits::default(), |_, mut respond| async move {
             respond
@@ -101,6 +101,30 @@ fn ringways_own_failures_are_grpc_statuses() {
             assert_eq!(response.headers()["grpc-status"], status);
             proxy.wait_metric("requests_total", &[("code", code)], 1.0);
         }
+    });
+}
+
+#[test]
+fn a_call_that_is_quiet_before_its_first_message_is_bound_by_idle_and_blames_nobody() {
+    run(async {
+        let origin = FrameOrigin::start(Habits::default(), |request, respond| async move {
+            if request.headers().contains_key("x-never") {
+                std::future::pending::<()>().await;
+            }
+            // The pace is the input here: longer than `timeouts.response`.
+            tokio::time::sleep(std::time::Duration::from_millis(300)).await;
+            echo_each(request, respond).await;
+        })
+        .await;
+        let patient = origin.proxy(&["timeouts: {response: 50ms, idle: 1h}"]);
+        let mut response = FrameClient::connect(&patient).await.get(GRPC).await.unwrap();
+        assert_eq!(read_all(response.body_mut()).await.unwrap().1["grpc-status"], "0");
+
+        let hasty = origin.proxy(&["timeouts: {response: 1h, idle: 50ms}"]);
+        let never = [GRPC, &[("x-never", "1")]].concat();
+        let response = FrameClient::connect(&hasty).await.get(&never).await.unwrap();
+        assert_eq!(response.headers()["grpc-status"], "4");
+        assert_eq!(hasty.metric("upstream_failures_total", &[]), 0.0);
     });
 }
 

@@ -7,7 +7,7 @@ use crate::streaming::CHUNKED;
 use crate::support::*;
 
 #[test]
-fn a_request_followed_by_fin_is_answered() {
+fn a_request_followed_by_fin_is_served() {
     let origin = Origin::echo();
     let proxy = Ringway::before(&origin, &[]);
     let mut conn = proxy.connect();
@@ -17,7 +17,7 @@ fn a_request_followed_by_fin_is_answered() {
 }
 
 #[test]
-fn after_fin_an_answer_that_has_begun_may_take_its_time() {
+fn after_fin_a_response_that_has_begun_may_take_its_time() {
     let [sent_fin, resume] = <[Latch; 2]>::default();
     let (fin, go) = (sent_fin.clone(), resume.clone());
     let origin = Origin::new("a", move |head, conn| {
@@ -36,13 +36,13 @@ fn after_fin_an_answer_that_has_begun_may_take_its_time() {
         conn.stream().shutdown(Shutdown::Write).unwrap();
         conn
     };
-    let mut answered = half_closed("GET /");
+    let mut served = half_closed("GET /");
     sent_fin.open();
-    answered.head().unwrap();
+    served.head().unwrap();
     // Once a later request has used up its grace, so has this one.
     half_closed("GET /never").wait_closed();
     resume.open();
-    assert_eq!(answered.chunk().unwrap(), b"late");
+    assert_eq!(served.chunk().unwrap(), b"late");
 }
 
 #[test]
@@ -75,7 +75,7 @@ fn a_client_that_leaves_cancels_its_request_and_the_upstream_is_not_blamed() {
     assert_eq!(proxy.metric("upstream_failures_total", &[]), 0.0);
 }
 
-/// Answers one request on each connection, and closes on reading the second.
+/// Serves one request on each connection, and closes on reading the second.
 fn closing_on_reuse() -> Origin {
     Origin::new("a", |head, conn| {
         let request = conn.body(head)?;
@@ -90,8 +90,8 @@ fn an_idempotent_request_on_a_closing_connection_gets_a_fresh_one() {
     let origin = closing_on_reuse();
     let proxy = Ringway::before(&origin, &[]);
     for (line, body) in [("GET /", &b""[..]), ("GET /", b""), ("PUT /", &noise(50_000))] {
-        let answer = proxy.request(line, &[], body);
-        assert!(answer.status() == 200 && answer.body == body);
+        let response = proxy.request(line, &[], body);
+        assert!(response.status() == 200 && response.body == body);
     }
     assert_eq!(proxy.metric("upstream_failures_total", &[]), 0.0);
 }
@@ -128,8 +128,8 @@ fn running_out_of_descriptors_blames_no_upstream_and_recovers() {
     let mut crowd: Vec<Conn> = (0..100).map(|_| proxy.connect()).collect();
     wait_for("the shortage", || !proxy.logged("cannot accept").is_empty());
     // A probe may lend its descriptor for a moment, so a request can get through.
-    let answer = crowd[0].get("k");
-    assert!(answer.status() == 200 || answer.refusal() == (503, "proxy_internal_error"));
+    let response = crowd[0].get("k");
+    assert!(response.status() == 200 || response.refusal() == (503, "proxy_internal_error"));
 
     drop(crowd);
     wait_for("recovery", || proxy.get("k").status() == 200);
@@ -139,7 +139,7 @@ fn running_out_of_descriptors_blames_no_upstream_and_recovers() {
 }
 
 #[test]
-fn bytes_after_a_last_request_do_not_cost_its_answer() {
+fn bytes_after_a_last_request_do_not_cost_its_response() {
     let latch = Latch::default();
     let held = latch.clone();
     let origin = Origin::new("a", move |_, conn| {
@@ -156,7 +156,7 @@ fn bytes_after_a_last_request_do_not_cost_its_answer() {
 }
 
 #[test]
-fn a_reset_during_an_upload_never_ends_an_unframed_answer_cleanly() {
+fn a_reset_during_an_upload_never_ends_an_unframed_response_cleanly() {
     let origin = Origin::new("a", |_, conn| {
         conn.send("HTTP/1.1 200 OK\r\n\r\nhalf")?;
         conn.exactly(1 << 20)?;

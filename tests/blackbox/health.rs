@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::support::*;
 
-/// Its `/health` waits for the latch, and answers with the given status.
+/// Its `/health` waits for the latch, and responses with the given status.
 fn probed(name: &'static str, latch: &Latch, status: &Arc<AtomicU16>) -> Origin {
     let (latch, status) = (latch.clone(), status.clone());
     Origin::new(name, move |head, conn| {

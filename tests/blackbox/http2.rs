@@ -56,9 +56,9 @@ fn there_is_one_authority_towards_http2() {
     run(async {
         let upstreams = format!("upstreams: [{}]", mirror(Protocol::Http2, None).await);
         let proxy = Ringway::start(&[&upstreams, "protocol: http2"]);
-        let answer = proxy.request("GET //a/%2F/../b?c", &["Host: App.test:81"], b"");
-        assert_eq!(answer.header("x-line"), Some("HTTP/2.0 http://App.test:81//a/%2F/../b?c"));
-        assert_eq!(answer.header("host"), None);
+        let response = proxy.request("GET //a/%2F/../b?c", &["Host: App.test:81"], b"");
+        assert_eq!(response.header("x-line"), Some("HTTP/2.0 http://App.test:81//a/%2F/../b?c"));
+        assert_eq!(response.header("host"), None);
     });
 }
 
@@ -89,7 +89,7 @@ fn a_preface_that_arrives_in_pieces_is_recognised() {
     conn.send("PRI * HTTP/2.0\r\n\r\n").unwrap();
     proxy.wait_metric("received_bytes_total", &[], 18.0);
     conn.send("SM\r\n\r\n").unwrap();
-    assert_eq!(conn.exactly(9).unwrap()[3], 0x4, "the answer is a SETTINGS frame");
+    assert_eq!(conn.exactly(9).unwrap()[3], 0x4, "the response is a SETTINGS frame");
 }
 
 #[test]

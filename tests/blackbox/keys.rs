@@ -11,8 +11,8 @@ fn assert_key(source: &str, target: &str, header: &str, key: &str) {
     let proxy = Ringway::start(&[&format!("key: {source}"), &listed(&origins)]);
     for value in keys(20) {
         let fill = |text: &str| text.replace("{}", &value);
-        let answer = proxy.request(&format!("GET {}", fill(target)), &[&fill(header)], b"");
-        assert_eq!(answer.text(), order_of(&fill(key), &NAMES)[0], "{source} with {value}");
+        let response = proxy.request(&format!("GET {}", fill(target)), &[&fill(header)], b"");
+        assert_eq!(response.text(), order_of(&fill(key), &NAMES)[0], "{source} with {value}");
     }
     assert_eq!(proxy.metric("keyless_requests_total", &[]), 0.0);
 }
@@ -86,9 +86,9 @@ fn an_upstream_can_be_a_host_name_and_is_named_as_written() {
     let address = format!("localhost:{}", origin.address.port());
     let proxy =
         Ringway::start(&[&format!("upstreams: [http://{address}/]"), "expose_upstream: true"]);
-    let answer = proxy.get("k");
+    let response = proxy.get("k");
     assert_eq!(
-        (answer.text().as_str(), answer.header("x-ringway-upstream")),
+        (response.text().as_str(), response.header("x-ringway-upstream")),
         ("a", Some(&*address))
     );
 }

@@ -8,9 +8,9 @@ use tempfile::TempDir;
 use crate::support::modern::*;
 use crate::support::*;
 
-const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0";
+pub const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0";
 
-/// Sends a byte at a time until the peer answers or closes. Panics if it never does.
+/// Sends a byte at a time until the proxy responds or closes. Panics if it never does.
 #[track_caller]
 fn trickle(conn: &mut Conn) {
     conn.stream().set_read_timeout(Some(Duration::from_millis(50))).unwrap();
@@ -44,8 +44,8 @@ fn a_trickled_head_gets_408_on_a_new_or_a_used_connection() {
         }
         conn.send("GET / HTTP/1.1\r\nX: ").unwrap();
         trickle(&mut conn);
-        let answer = conn.response().unwrap();
-        assert_eq!((answer.refusal().0, answer.text().ends_with("slowly\n")), (408, true));
+        let response = conn.response().unwrap();
+        assert_eq!((response.refusal().0, response.text().ends_with("slowly\n")), (408, true));
     }
     proxy.connect().wait_closed();
 }

@@ -36,8 +36,8 @@ fn a_name_stays_text_in_a_label() {
 #[test]
 fn admin_routes_refuse_other_methods_and_paths() {
     let proxy = Ringway::before(&Origin::echo(), &[]);
-    let answer = proxy.admin("GET /api/reload");
-    assert_eq!((answer.status(), answer.header("allow")), (405, Some("POST")));
+    let response = proxy.admin("GET /api/reload");
+    assert_eq!((response.status(), response.header("allow")), (405, Some("POST")));
     assert_eq!(proxy.admin("POST /metrics").status(), 405);
     assert_eq!(proxy.admin("GET /other").status(), 404);
 }

@@ -23,7 +23,7 @@ fn plan_json(old: &str, new: &str) -> (Value, String) {
 }
 
 #[test]
-fn each_scheme_gives_the_answers_recorded_from_its_peer() {
+fn each_scheme_gives_the_placements_recorded_from_its_peer() {
     let cases: Vec<Value> = serde_json::from_str(include_str!("../data/peers.json")).unwrap();
     for scheme in ["nginx", "haproxy", "envoy", "caddy", "ketama"] {
         assert!(
@@ -63,9 +63,9 @@ fn lookup_agrees_with_the_proxy_under_every_scheme_and_contacts_no_upstream() {
         assert!(origins.iter().all(|origin| origin.heads().is_empty()));
 
         origins[0].stop();
-        let answers = out.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
-        let expected: Vec<Value> = answers
-            .map(|answer| answer["order"][usize::from(answer["upstream"] == "a")].clone())
+        let responses = out.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
+        let expected: Vec<Value> = responses
+            .map(|response| response["order"][usize::from(response["upstream"] == "a")].clone())
             .collect();
         assert_eq!(expected, Ringway::start(&lines).owners(30), "{scheme}");
     }

@@ -54,7 +54,7 @@ fn a_draining_upstream_is_still_asked_and_told_of_deletes() {
 }
 
 #[test]
-fn with_no_hit_within_the_hops_the_owners_answer_stands() {
+fn with_no_hit_within_the_hops_the_owners_response_stands() {
     let names = ["a", "b", "c", "d"];
     let stores = [
         Store::with("a", |_| Some(410)),

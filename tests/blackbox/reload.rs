@@ -93,8 +93,8 @@ fn an_invalid_empty_or_missing_file_leaves_the_running_config() {
                 .any(|line| line["error"].to_string().contains(cause))
         });
         assert_eq!(proxy.metric("config_last_reload_successful", &[]), 0.0);
-        let answer = proxy.admin("POST /api/reload");
-        assert!(answer.status() == 400 && answer.text().contains(cause), "{}", answer.text());
+        let response = proxy.admin("POST /api/reload");
+        assert!(response.status() == 400 && response.text().contains(cause), "{}", response.text());
         assert_eq!(proxy.get("k").text(), "a");
     }
     assert_eq!(proxy.metric("config_reloads_total", &[("result", "failure")]), 6.0);

@@ -33,8 +33,8 @@ fn with_three_copies_every_write_is_readable_after_any_two_are_killed() {
     let mut stores = FIVE.map(Store::named);
     let writer = start(&stores, &["replicate: {copies: 3}"]);
     for path in paths(60) {
-        let answer = put(&writer, &path, path.as_bytes());
-        assert_eq!((answer.status(), answer.header("x-ringway-copies")), (201, Some("3")));
+        let response = put(&writer, &path, path.as_bytes());
+        assert_eq!((response.status(), response.header("x-ringway-copies")), (201, Some("3")));
         let mut expected = order_of(&path, &FIVE)[..3].to_vec();
         expected.sort();
         assert_eq!(holders(&stores, &path), expected);
@@ -62,8 +62,8 @@ fn with_two_copies_no_acknowledged_write_is_lost_to_a_kill_while_writing() {
         let written = acknowledged.clone();
         let load = Load::start(proxy.addresses[0], move |conn, client, key| {
             let path = format!("/{client}/{key}");
-            let answer = conn.request(&format!("PUT {path}"), &[], path.as_bytes()).unwrap();
-            assert!(answer.status() < 300, "{}", answer.text());
+            let response = conn.request(&format!("PUT {path}"), &[], path.as_bytes()).unwrap();
+            assert!(response.status() < 300, "{}", response.text());
             written.lock().unwrap().push(path);
         });
         load.advance(100);
@@ -80,8 +80,8 @@ fn with_two_copies_no_acknowledged_write_is_lost_to_a_kill_while_writing() {
 fn a_write_that_the_owner_refuses_is_left_nowhere() {
     let stores = [Store::with("a", |_| Some(412)), Store::named("b")];
     let proxy = start(&stores, &["replicate: on"]);
-    let answer = put(&proxy, &path_for(&["a"], &["a", "b"]), b"x");
-    assert_eq!((answer.status(), answer.header("x-ringway-copies")), (412, None));
+    let response = put(&proxy, &path_for(&["a"], &["a", "b"]), b"x");
+    assert_eq!((response.status(), response.header("x-ringway-copies")), (412, None));
     assert!(stores[1].origin.heads().is_empty());
 }
 
@@ -113,8 +113,8 @@ fn a_failed_copy_goes_further_down_and_a_shortfall_is_reported() {
         [("copies: 2", 201, 0.0), ("copies: 3", 200, 1.0), ("copies: 3, min_copies: 3", 503, 1.0)]
     {
         let proxy = start(&stores, &[&format!("replicate: {{{setting}}}")]);
-        let answer = put(&proxy, &path, b"x");
-        assert_eq!((answer.status(), answer.header("x-ringway-copies")), (status, Some("2")));
+        let response = put(&proxy, &path, b"x");
+        assert_eq!((response.status(), response.header("x-ringway-copies")), (status, Some("2")));
         assert_eq!(holders(&stores, &path), ["a", "c"]);
         assert_eq!(proxy.metric("replica_writes_total", &[("result", "failure")]), 1.0);
         assert_eq!(proxy.metric("replica_shortfalls_total", &[]), shortfalls);
@@ -123,7 +123,7 @@ fn a_failed_copy_goes_further_down_and_a_shortfall_is_reported() {
 }
 
 #[test]
-fn the_client_is_answered_when_a_copy_times_out() {
+fn the_client_is_served_when_a_copy_times_out() {
     let (store, silent) = (Store::named("a"), Origin::hanging("b"));
     let proxy = Ringway::start(&[
         "key: path",
@@ -202,13 +202,13 @@ fn writes_to_one_key_reach_every_copy_in_the_same_order() {
 }
 
 #[test]
-fn a_delete_that_the_owner_answers_with_404_still_reaches_the_copies() {
+fn a_delete_that_the_owner_responses_with_404_still_reaches_the_copies() {
     let stores = ["a", "b"].map(Store::named);
     let (proxy, path) = (start(&stores, &["replicate: on"]), path_for(&["a"], &["a", "b"]));
     stores[1].set(&path, b"old");
     for status in [200, 404] {
-        let answer = proxy.request(&format!("DELETE {path}"), &[], b"");
-        assert_eq!((answer.status(), answer.header("x-ringway-copies")), (status, Some("2")));
+        let response = proxy.request(&format!("DELETE {path}"), &[], b"");
+        assert_eq!((response.status(), response.header("x-ringway-copies")), (status, Some("2")));
         assert!(holders(&stores, &path).is_empty());
     }
 }

@@ -28,8 +28,8 @@ fn the_first_matching_route_wins_and_cannot_be_dodged() {
         ("example.com", "/", "main"),
         ("notexample.com", "/", "main"),
     ] {
-        let answer = proxy.request(&format!("GET {target}"), &[&format!("Host: {host}")], b"");
-        assert_eq!(answer.text(), expected, "{host} {target}");
+        let response = proxy.request(&format!("GET {target}"), &[&format!("Host: {host}")], b"");
+        assert_eq!(response.text(), expected, "{host} {target}");
     }
     assert_eq!(api.last().target(), "/../api");
 }

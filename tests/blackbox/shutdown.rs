@@ -31,8 +31,11 @@ fn a_stop_signal_finishes_what_is_in_flight() {
         assert_eq!(proxy.admin("GET /readyz").status(), 503);
         idle.wait_closed();
         latch.open();
-        let answer = conn.response().unwrap();
-        assert_eq!((answer.text().as_str(), answer.header("connection")), ("done", Some("close")));
+        let response = conn.response().unwrap();
+        assert_eq!(
+            (response.text().as_str(), response.header("connection")),
+            ("done", Some("close"))
+        );
         drop(conn);
         assert!(proxy.wait_exit().success());
     }
@@ -63,12 +66,12 @@ fn during_shutdown_delay_it_is_not_ready_but_still_serves() {
     let proxy = Ringway::before(&origin, &["shutdown_delay: 1h"]);
     proxy.signal(Signal::TERM);
     wait_for("readiness to end", || proxy.admin("GET /readyz").status() == 503);
-    let answer = proxy.get("k");
-    assert_eq!((answer.text().as_str(), answer.header("connection")), ("a", Some("close")));
+    let response = proxy.get("k");
+    assert_eq!((response.text().as_str(), response.header("connection")), ("a", Some("close")));
 }
 
 #[test]
-fn an_http_1_0_answer_that_shutdown_cuts_does_not_look_complete() {
+fn an_http_1_0_response_that_shutdown_cuts_does_not_look_complete() {
     let origin = Origin::new("a", |_, conn| conn.send(crate::streaming::CHUNKED));
     let proxy = Ringway::before(&origin, &["shutdown_timeout: 0s"]);
     let mut conn = proxy.connect();

@@ -51,7 +51,7 @@ fn pools_shows_state_failures_changes_and_a_config_error() {
 }
 
 #[test]
-fn lookup_answers_from_the_live_ring() {
+fn lookup_responses_from_the_live_ring() {
     let origins = [Origin::named("a"), Origin::named("b"), Origin::named("c").stopped()];
     let proxy = Ringway::start(&[&listed(&origins)]);
     proxy.wait_healthy("c", false);
@@ -64,7 +64,7 @@ fn lookup_answers_from_the_live_ring() {
 
 #[test]
 fn the_page_may_load_nothing_from_outside() {
-    let answer = Ringway::before(&Origin::echo(), &[]).admin("GET /");
-    assert!(answer.header("content-security-policy").unwrap().starts_with("default-src 'none'"));
-    assert!(answer.text().contains("api/pools") && !answer.text().contains("<style></style>"));
+    let response = Ringway::before(&Origin::echo(), &[]).admin("GET /");
+    assert!(response.header("content-security-policy").unwrap().starts_with("default-src 'none'"));
+    assert!(response.text().contains("api/pools") && !response.text().contains("<style></style>"));
 }

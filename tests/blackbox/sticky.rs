@@ -12,9 +12,12 @@ fn signing_with(secret: &str, lines: &[&str]) -> Ringway {
     Ringway::start_in(folder, &[&[KEY, COOKIE], lines].concat())
 }
 
-/// The `Cookie` line that a browser would send after this answer.
-fn cookie_from(answer: &Message) -> String {
-    format!("Cookie: other=1; {}", answer.header("set-cookie").unwrap().split(';').next().unwrap())
+/// The `Cookie` line that a browser would send after this response.
+fn cookie_from(response: &Message) -> String {
+    format!(
+        "Cookie: other=1; {}",
+        response.header("set-cookie").unwrap().split(';').next().unwrap()
+    )
 }
 
 /// A request whose key belongs to `b` if `b` is on the ring.
@@ -37,9 +40,13 @@ fn a_pin_holds_through_scale_out_and_on_other_replicas() {
     proxy.reload(&[KEY, COOKIE, &listed(&origins)]);
     let replica = signing_with("0123456789abcdef\n", &[&listed(origins.iter().rev())]);
     for proxy in [&proxy, &replica] {
-        let answer = visit(proxy, &cookie_from(&first));
+        let response = visit(proxy, &cookie_from(&first));
         assert_eq!(
-            (answer.text().as_str(), answer.header("set-cookie"), answer.header("cache-control")),
+            (
+                response.text().as_str(),
+                response.header("set-cookie"),
+                response.header("cache-control")
+            ),
             ("a", None, None)
         );
         assert_eq!(visit(proxy, "Cookie: x=y").text(), "b");
@@ -54,9 +61,9 @@ fn a_bad_or_stale_cookie_falls_back_to_the_ring_and_is_replaced() {
     let (genuine, forged) = (issue("0123456789abcdef"), issue("another secret!!"));
     let proxy = signing_with("0123456789abcdef", &["health: off", &listed(&origins)]);
     let assert_repinned = |cookie: &str| {
-        let answer = visit(&proxy, cookie);
-        assert_eq!(answer.text(), "b", "{cookie}");
-        assert_eq!(visit(&proxy, &cookie_from(&answer)).header("set-cookie"), None);
+        let response = visit(&proxy, cookie);
+        assert_eq!(response.text(), "b", "{cookie}");
+        assert_eq!(visit(&proxy, &cookie_from(&response)).header("set-cookie"), None);
     };
     assert_repinned("Cookie: ringway=%00junk");
     assert_repinned(&forged);
@@ -85,15 +92,15 @@ fn the_applications_cookies_stay_and_shared_caches_cannot_store_the_pin() {
     ];
     let origin = Origin::new("a", move |_, conn| conn.respond(200, &headers, ""));
     let proxy = Ringway::before(&origin, &["sticky_cookie: on", "trusted_proxies: 127.0.0.1"]);
-    let answer = proxy.request("GET /", &["X-Forwarded-Proto: https"], b"");
-    let cookies = answer.all("set-cookie");
+    let response = proxy.request("GET /", &["X-Forwarded-Proto: https"], b"");
+    let cookies = response.all("set-cookie");
     assert!(
         cookies[0] == "app=1"
             && cookies[1].starts_with("ringway=")
             && cookies[1].ends_with("; Secure")
     );
     assert_eq!(
-        (answer.header("cache-control"), answer.header("cdn-cache-control")),
+        (response.header("cache-control"), response.header("cdn-cache-control")),
         (Some("private, max-age=5"), None)
     );
 
@@ -130,6 +137,6 @@ fn one_failed_request_does_not_move_a_pin() {
     let b = Origin::named("b");
     let proxy = signing_with("0123456789abcdef", &[&listed([&a, &b])]);
     let cookie = cookie_from(&proxy.get(&key_for(&["a"], &["a", "b"])));
-    let answer = proxy.request("GET /", &["X-Key: fail", &cookie], b"");
-    assert_eq!((answer.text().as_str(), answer.header("set-cookie")), ("b", None));
+    let response = proxy.request("GET /", &["X-Key: fail", &cookie], b"");
+    assert_eq!((response.text().as_str(), response.header("set-cookie")), ("b", None));
 }

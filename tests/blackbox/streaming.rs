@@ -77,7 +77,7 @@ fn an_upstream_that_does_not_read_holds_the_client_back() {
 }
 
 /// `/LENGTH/SENT/HEADER` announces one length, sends another, and names its connection's port.
-fn large_answers() -> Origin {
+fn large_responses() -> Origin {
     Origin::new("a", |head, conn| {
         let head = conn.body(head)?;
         let parts: Vec<&str> = head.target().split('/').collect();
@@ -96,16 +96,17 @@ fn large_answers() -> Origin {
 
 #[test]
 fn large_downloads_arrive_whole_and_in_order_on_connections_that_are_reused() {
-    let origin = large_answers();
+    let origin = large_responses();
     let proxy = Ringway::before(&origin, &["access_log: log"]);
     let (mut conn, lengths) = (proxy.connect(), [65_535, 65_536, 10, 300_000, 9 << 20, 70_000, 1]);
     for length in lengths {
         conn.send_request(&format!("GET /{length}/{length}/X:1"), &[], b"").unwrap();
     }
-    let answers = lengths.map(|_| conn.response().unwrap());
-    for (answer, length) in answers.iter().zip(lengths) {
+    let responses = lengths.map(|_| conn.response().unwrap());
+    for (response, length) in responses.iter().zip(lengths) {
         assert!(
-            answer.body == noise(length) && answer.header("x-port") == answers[0].header("x-port"),
+            response.body == noise(length)
+                && response.header("x-port") == responses[0].header("x-port"),
             "{length}"
         );
         wait_for("the log line", || {
@@ -120,8 +121,8 @@ fn large_downloads_arrive_whole_and_in_order_on_connections_that_are_reused() {
 }
 
 #[test]
-fn a_large_answer_that_is_short_or_silent_breaks_the_transfer() {
-    let origin = large_answers();
+fn a_large_response_that_is_short_or_silent_breaks_the_transfer() {
+    let origin = large_responses();
     let proxy = Ringway::before(&origin, &["timeouts: {idle: 1s}"]);
     for (habit, reason) in [("X:die", "closed"), ("X:wait", "timeout")] {
         let error =
@@ -132,8 +133,8 @@ fn a_large_answer_that_is_short_or_silent_breaks_the_transfer() {
 }
 
 #[test]
-fn a_connection_is_not_reused_after_a_large_answer_that_overruns_or_says_close() {
-    let origin = large_answers();
+fn a_connection_is_not_reused_after_a_large_response_that_overruns_or_says_close() {
+    let origin = large_responses();
     let proxy = Ringway::before(&origin, &[]);
     for target in ["/100000/100005/X:1", "/100000/100000/Connection:close"] {
         let [first, second] =
@@ -144,12 +145,12 @@ fn a_connection_is_not_reused_after_a_large_answer_that_overruns_or_says_close()
 }
 
 #[test]
-fn small_answers_survive_a_client_whose_buffers_are_full() {
+fn small_responses_survive_a_client_whose_buffers_are_full() {
     let origin =
         Origin::new("a", |head, conn| conn.respond(200, &[], format!("{:3000}", head.target())));
     let proxy = Ringway::before(&origin, &[]);
     let mut conn = proxy.connect();
-    // One at a time and reading nothing, until the answers stop getting out.
+    // One at a time and reading nothing, until the responses stop getting out.
     let mut sent = 0;
     while sent < 20_000 && origin.count() == sent {
         conn.send_request(&format!("GET /{sent}"), &[], b"").unwrap();
@@ -166,13 +167,15 @@ fn small_answers_survive_a_client_whose_buffers_are_full() {
 }
 
 #[test]
-fn a_large_answer_that_arrives_in_one_read_keeps_its_connection() {
-    let origin = large_answers();
+fn a_large_response_that_arrives_in_one_read_keeps_its_connection() {
+    let origin = large_responses();
     let proxy = Ringway::before(&origin, &[]);
     // The first is not spliced, which makes the connection's reads grow.
     let first = proxy.request("POST /9000000/9000000/X:1", &[], b"x");
     for _ in 0..5 {
-        let answer = proxy.request("GET /65536/65536/X:1", &[], b"");
-        assert!(answer.body == noise(65_536) && answer.header("x-port") == first.header("x-port"));
+        let response = proxy.request("GET /65536/65536/X:1", &[], b"");
+        assert!(
+            response.body == noise(65_536) && response.header("x-port") == first.header("x-port")
+        );
     }
 }

@@ -133,10 +133,10 @@ fn upstreams_are_verified() {
             let pool = format!(
                 "upstreams: ['https://{address}']\nhealth: off\ntls: {{ca: ca.pem, {settings}}}"
             );
-            let answer = Ringway::start_in(folder, &[&pool]).get("k");
-            assert_eq!(answer.status(), status, "{settings}");
+            let response = Ringway::start_in(folder, &[&pool]).get("k");
+            assert_eq!(response.status(), status, "{settings}");
             if status == 502 && address != mutual {
-                assert_eq!(answer.refusal().1, "tls_certificate_error");
+                assert_eq!(response.refusal().1, "tls_certificate_error");
             }
         }
     });

@@ -1,5 +1,6 @@
 //! WebSocket and other upgrades.
 
+use std::io::ErrorKind;
 use std::net::Shutdown;
 
 use rustix::process::Signal;
@@ -7,6 +8,8 @@ use rustix::process::Signal;
 use crate::support::*;
 
 const UPGRADE: &[&str] = &["Connection: keep-alive, Upgrade", "Upgrade: websocket"];
+const SWITCHED: &str =
+    "HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\nhi";
 
 /// Greets in the same packet as its 101, echoes, and says goodbye after the client's FIN.
 fn echoing() -> Origin {
@@ -16,7 +19,7 @@ fn echoing() -> Origin {
         {
             return conn.respond(200, &[], "not upgraded");
         }
-        conn.send("HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\nhi")?;
+        conn.send(SWITCHED)?;
         while let Ok(byte) = conn.exactly(1) {
             conn.send(byte)?;
         }
@@ -26,9 +29,9 @@ fn echoing() -> Origin {
 
 fn open_tunnel(proxy: &Ringway) -> Conn {
     let mut conn = proxy.connect();
-    let answer = conn.request("GET /", UPGRADE, b"").unwrap();
+    let response = conn.request("GET /", UPGRADE, b"").unwrap();
     assert_eq!(
-        (answer.status(), answer.header("upgrade"), answer.header("connection")),
+        (response.status(), response.header("upgrade"), response.header("connection")),
         (101, Some("websocket"), Some("upgrade"))
     );
     assert_eq!(conn.exactly(2).unwrap(), b"hi");
@@ -89,8 +92,9 @@ fn a_tunnel_outlives_a_reload_and_shutdown_waits_for_it() {
 #[test]
 fn a_silent_tunnel_is_closed() {
     let origin = echoing();
-    let proxy = Ringway::before(&origin, &["timeouts: {tunnel: 200ms}"]);
-    open_tunnel(&proxy).wait_closed();
+    let proxy = Ringway::before(&origin, &["timeouts: {tunnel: 200ms}", "access_log: access.log"]);
+    assert_eq!(open_tunnel(&proxy).exactly(1).unwrap_err().kind(), ErrorKind::UnexpectedEof);
+    assert_eq!(proxy.access_line("/")["error"], "http_response_timeout");
 }
 
 #[test]
@@ -119,4 +123,33 @@ fn an_upgrade_to_http2_is_not_passed_on() {
         (origin.last().header("upgrade"), origin.last().header("http2-settings")),
         (None, None)
     );
+}
+
+#[test]
+fn a_clients_reset_reaches_the_upstream_as_one() {
+    let (report, ended) = std::sync::mpsc::channel();
+    let origin = Origin::new("a", move |_, conn| {
+        conn.send(SWITCHED)?;
+        report.send(conn.exactly(1).unwrap_err().kind()).map_err(std::io::Error::other)
+    });
+    let proxy = Ringway::before(&origin, &["access_log: access.log"]);
+    open_tunnel(&proxy).reset_on_close();
+    assert_eq!(ended.recv_timeout(PATIENCE), Ok(ErrorKind::ConnectionReset));
+    assert_eq!(proxy.access_line("/")["error"], "client_left");
+    assert_eq!(proxy.metric("upstream_failures_total", &[]), 0.0);
+}
+
+#[test]
+fn an_upstreams_last_words_reach_a_client_that_is_still_sending() {
+    let origin = Origin::new("a", |_, conn| {
+        conn.send(SWITCHED)?;
+        conn.exactly(1 << 20)?;
+        conn.send("bye")?;
+        conn.reset_when_sent()
+    });
+    let proxy = Ringway::before(&origin, &["access_log: access.log"]);
+    let mut conn = open_tunnel(&proxy);
+    assert!((0..10_000).any(|_| conn.send(vec![0; 1 << 20]).is_err()));
+    assert_eq!(conn.exactly(3).unwrap(), b"bye");
+    assert_eq!(proxy.access_line("/")["error"], "connection_terminated");
 }

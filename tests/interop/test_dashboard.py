@@ -243,7 +243,7 @@ EXPECTED: dict[str, Callable[[Day], object]] = {
     ),
     "Rerouted requests": rerouted,
     "Requests with no key": lambda day: near({"": KEYLESS / day.answers}),
-    "Answers by status": lambda day: near(
+    "Responses by status": lambda day: near(
         {"200": (day.answers - REFUSED) / day.seconds, "503": REFUSED / day.seconds}
     ),
     "Duration": lambda _: {"": Between(1e-5, 0.1)},

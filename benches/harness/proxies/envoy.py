@@ -45,6 +45,8 @@ def _listener(deployment: Deployment) -> Json:
         "match": {"prefix": "/"},
         "route": {"cluster": "pool", "hash_policy": [{"header": {"header_name": header}}]},
     }
+    if deployment.workload.streams:
+        route["route"]["timeout"] = "0s"
     router = _extension(
         "filters.http.router.v3.Router", dynamic_stats=False, suppress_envoy_headers=True
     )
@@ -54,6 +56,7 @@ def _listener(deployment: Deployment) -> Json:
         generate_request_id=False,
         route_config={"virtual_hosts": [{"name": "all", "domains": ["*"], "routes": [route]}]},
         http_filters=[router],
+        upgrade_configs=[{"upgrade_type": "websocket"}],
     )
     chain: Json = {"filters": [manager]}
     if deployment.certificate:

@@ -4,13 +4,18 @@ from tools.process import run
 
 from ..deployment import Deployment
 from ..nginx_conf import BACKLOG, NO_REQUEST_LIMIT, nginx_command
-from ..workloads import KEY_HEADER
+from ..workloads import KEY_HEADER, Client
 from .base import Launch, Proxy, version_in
 
 _KEY_VARIABLE = "$http_" + KEY_HEADER.lower().replace("-", "_")
 # Shared by all upstreams, and enough that no workload has to reconnect.
 _IDLE_UPSTREAM_CONNECTIONS = 4096
 _LARGE_BUFFERS = "proxy_buffer_size 64k; proxy_buffers 8 64k; proxy_busy_buffers_size 256k;"
+_KEEP_ALIVE = 'proxy_set_header Connection "";'
+_STREAMING = {
+    Client.WEBSOCKET: "proxy_set_header Upgrade $http_upgrade; proxy_set_header Connection upgrade;",
+    Client.EVENTS: f"{_KEEP_ALIVE} proxy_buffering off;",
+}
 
 
 class Nginx(Proxy):
@@ -32,7 +37,7 @@ class Nginx(Proxy):
                 location / {{
                     proxy_pass http://pool;
                     proxy_http_version 1.1;
-                    proxy_set_header Connection "";
+                    {_STREAMING[workload.client] if workload.streams else _KEEP_ALIVE}
                     proxy_redirect off;
                     proxy_max_temp_file_size 0;
                     {_LARGE_BUFFERS if workload.large_answers else ""}

@@ -72,7 +72,7 @@ function setTime(element, timestamp) {
 
 async function getJson(url) {
   const response = await fetch(url, { signal: AbortSignal.timeout(TIMEOUT_MS) }).catch(() => {
-    throw new Error("no answer");
+    throw new Error("no response");
   });
   if (response.ok) return response.json();
   // Anything but plain text is the error page of something in between.
@@ -223,7 +223,7 @@ function draw() {
   const pool = currentPool();
   $("main").hidden = !pool;
   if (!pool) return;
-  // An answer on show follows the ring.
+  // A result on show follows the ring.
   const isOutdated = lookup?.pool !== pool.name || lookup.fingerprint !== pool.fingerprint;
   if (lookup && isOutdated) lookUp(lookup.key);
 
@@ -245,7 +245,7 @@ function draw() {
 
 async function lookUp(key) {
   const { name, fingerprint } = currentPool();
-  // A slow answer lands in its own object, and so cannot replace a later one.
+  // A slow response lands in its own object, and so cannot replace a later one.
   const asked = { key, pool: name, fingerprint };
   lookup = asked;
   try {
@@ -300,7 +300,7 @@ $("#lookup").addEventListener("submit", (event) => {
   if ($("#key").value) lookUp($("#key").value);
 });
 $("#key").addEventListener("input", () => {
-  // The answer on show was for another key.
+  // The result on show was for another key.
   lookup = null;
   draw();
 });

@@ -14,7 +14,7 @@ const MOST_REQUESTS: usize = 1_000_000;
 /// Clients that each send requests over one connection, which must never close.
 pub struct Load {
     stop: Arc<AtomicBool>,
-    answered: Arc<AtomicUsize>,
+    served: Arc<AtomicUsize>,
     clients: Vec<JoinHandle<()>>,
 }
 
@@ -22,18 +22,18 @@ impl Load {
     /// GETs, which must all succeed.
     pub fn on(address: SocketAddr) -> Self {
         Self::start(address, |conn, _, key| {
-            let answer = conn.get(key);
-            assert_eq!(answer.status(), 200, "{}", answer.text());
+            let response = conn.get(key);
+            assert_eq!(response.status(), 200, "{}", response.text());
         })
     }
 
     /// POSTs, each to a target of its own, which may fail.
     pub fn posting(address: SocketAddr) -> Self {
         Self::start(address, move |conn, client, key| {
-            let answer = conn
+            let response = conn
                 .request(&format!("POST /{client}/{key}"), &[&format!("X-Key: {key}")], b"x")
                 .unwrap();
-            if answer.status() != 200 {
+            if response.status() != 200 {
                 *conn = Conn::open(address);
             }
         })
@@ -44,28 +44,28 @@ impl Load {
         address: SocketAddr,
         request: impl Fn(&mut Conn, usize, &str) + Clone + Send + 'static,
     ) -> Self {
-        let (stop, answered) = (Arc::new(AtomicBool::new(false)), Arc::new(AtomicUsize::new(0)));
+        let (stop, served) = (Arc::new(AtomicBool::new(false)), Arc::new(AtomicUsize::new(0)));
         let client = |number| {
-            let (stop, answered, request) = (stop.clone(), answered.clone(), request.clone());
+            let (stop, served, request) = (stop.clone(), served.clone(), request.clone());
             thread::spawn(move || {
                 let mut conn = Conn::open(address);
                 for key in keys(MOST_REQUESTS).take_while(|_| !stop.load(Relaxed)) {
                     request(&mut conn, number, &key);
-                    answered.fetch_add(1, Relaxed);
+                    served.fetch_add(1, Relaxed);
                 }
             })
         };
         let clients = (0..CLIENTS).map(client).collect();
-        Self { stop, answered, clients }
+        Self { stop, served, clients }
     }
 
-    /// Waits for this many more answers.
+    /// Waits for this many more responses.
     #[track_caller]
     pub fn advance(&self, count: usize) {
-        let target = self.answered.load(Relaxed) + count;
+        let target = self.served.load(Relaxed) + count;
         wait_for("traffic to flow", || {
             assert!(!self.clients.iter().any(JoinHandle::is_finished), "a request failed");
-            self.answered.load(Relaxed) >= target
+            self.served.load(Relaxed) >= target
         });
     }
 

@@ -82,7 +82,7 @@ async fn listen<F: Future<Output = ()> + Send + 'static>(
     address
 }
 
-/// Answers with the request's body and headers, and its version and target in `x-line`.
+/// Responds with the request's body and headers, and its version and target in `x-line`.
 pub async fn mirror(protocol: Protocol, tls: Option<rustls::ServerConfig>) -> SocketAddr {
     let tls = tls.map(|mut config| {
         config.alpn_protocols = protocol.alpn();

@@ -36,7 +36,7 @@ fn bound(address: SocketAddr) -> Socket {
 }
 
 impl Origin {
-    /// Answers everything with its name.
+    /// Responds to everything with its name.
     pub fn named(name: &str) -> Self {
         Self::named_at(name, (Ipv4Addr::LOCALHOST, 0).into())
     }
@@ -49,7 +49,7 @@ impl Origin {
         })
     }
 
-    /// Answers with the request's body.
+    /// Responds with the request's body.
     pub fn echo() -> Self {
         Self::new("echo", |head, conn| {
             let request = conn.body(head)?;
@@ -57,15 +57,15 @@ impl Origin {
         })
     }
 
-    /// Answers with exactly these bytes, and closes.
-    pub fn saying(answer: &'static str) -> Self {
+    /// Responds with exactly these bytes, and closes.
+    pub fn saying(response: &'static str) -> Self {
         Self::new("raw", move |_, conn| {
-            conn.send(answer)?;
+            conn.send(response)?;
             Err(io::ErrorKind::Other.into())
         })
     }
 
-    /// Never answers.
+    /// Never responds.
     pub fn hanging(name: &str) -> Self {
         Self::new(name, |_, conn| {
             conn.wait_closed();

@@ -82,6 +82,17 @@ impl Ringway {
             .collect()
     }
 
+    /// The line for `path` in `access.log`, once it is there.
+    #[track_caller]
+    pub fn access_line(&self, path: &str) -> Value {
+        let find = || {
+            let log = self.read("access.log");
+            log.lines().flat_map(serde_json::from_str::<Value>).find(|line| line["path"] == path)
+        };
+        wait_for(&format!("the line for {path}"), || find().is_some());
+        find().unwrap()
+    }
+
     pub fn connect(&self) -> Conn {
         Conn::open(self.addresses[0])
     }
@@ -103,7 +114,7 @@ impl Ringway {
         conn.response().unwrap()
     }
 
-    /// Who answers each of `count` keys.
+    /// Who serves each of `count` keys.
     pub fn owners(&self, count: usize) -> Vec<String> {
         let mut conn = self.connect();
         keys(count).map(|key| conn.get(&key).text()).collect()
@@ -148,8 +159,8 @@ impl Ringway {
     #[track_caller]
     pub fn reload(&self, lines: &[&str]) {
         self.write_config(lines);
-        let answer = self.admin("POST /api/reload");
-        assert_eq!(answer.status(), 200, "{}", answer.text());
+        let response = self.admin("POST /api/reload");
+        assert_eq!(response.status(), 200, "{}", response.text());
     }
 
     pub fn pid(&self) -> Pid {

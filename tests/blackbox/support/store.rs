@@ -15,7 +15,7 @@ impl Store {
         Self::with(name, |_| None)
     }
 
-    /// `intercept` sees each whole request first, and may answer it with a status.
+    /// `intercept` sees each whole request first, and may respond to it with a status.
     pub fn with(
         name: &str,
         intercept: impl Fn(&Message) -> Option<u16> + Send + Sync + 'static,

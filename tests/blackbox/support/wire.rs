@@ -5,7 +5,7 @@ use std::net::{SocketAddr, TcpStream};
 
 use super::PATIENCE;
 
-/// A request or an answer.
+/// A request or a response.
 #[derive(Clone, Debug, Default)]
 pub struct Message {
     pub first_line: String,
@@ -48,7 +48,7 @@ impl Message {
         String::from_utf8_lossy(&self.body).into_owned()
     }
 
-    /// The status and RFC 9209 error type of an answer that ringway made.
+    /// The status and RFC 9209 error type of a response that ringway made.
     #[track_caller]
     pub fn refusal(&self) -> (u16, &str) {
         let cause =
@@ -180,6 +180,20 @@ impl Conn {
         if let Err(error) = io::copy(&mut self.0, &mut io::sink()) {
             assert_ne!(error.kind(), io::ErrorKind::WouldBlock, "the connection stayed open");
         }
+    }
+
+    /// The same once all that was sent has left, so that the reset destroys none of it.
+    pub fn reset_when_sent(&self) -> io::Result<()> {
+        use rustix::event::{PollFd, PollFlags, poll};
+        socket2::SockRef::from(self.stream()).set_tcp_notsent_lowat(1)?;
+        poll(&mut [PollFd::new(self.stream(), PollFlags::OUT)], None)?;
+        self.reset_on_close();
+        Err(io::ErrorKind::Other.into())
+    }
+
+    /// Tells one of the proxy's connections from another.
+    pub fn port(&self) -> u16 {
+        self.stream().peer_addr().unwrap().port()
     }
 
     /// Makes dropping the connection send a reset.

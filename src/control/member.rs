@@ -26,7 +26,7 @@ pub(super) struct Tools {
     pub header_case: HeaderCase,
 }
 
-pub(super) struct Tracked {
+pub(super) struct MemberState {
     pub upstream: Arc<Upstream>,
     config: UpstreamConfig,
     endpoint: Arc<Endpoint>,
@@ -43,7 +43,7 @@ pub(super) struct Tracked {
     activity: Option<(u64, Option<Instant>)>,
 }
 
-impl Tracked {
+impl MemberState {
     /// `known` brought up to date, or a newcomer.
     pub fn from(
         known: Option<Self>,

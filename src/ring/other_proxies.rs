@@ -5,7 +5,8 @@ use std::collections::HashSet;
 
 use md5::{Digest, Md5};
 
-use super::{Node, RingError};
+use super::error::RingError;
+use super::node::Node;
 
 pub(super) fn widen(hash: u32) -> u64 {
     u64::from(hash) << 32

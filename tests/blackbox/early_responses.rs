@@ -1,4 +1,4 @@
-//! Answers that come before the request is complete, and interim ones.
+//! Responses that come before the request is complete, and interim ones.
 
 use std::sync::mpsc;
 
@@ -14,8 +14,8 @@ fn a_413_during_a_large_upload_reaches_the_client() {
     let proxy = Ringway::before(&origin, &[]);
     for _ in 0..3 {
         // This client sends everything before it reads anything.
-        let answer = proxy.request("POST /", &[], &vec![0; 64 << 20]);
-        assert_eq!((answer.status(), answer.text().as_str()), (413, "no"));
+        let response = proxy.request("POST /", &[], &vec![0; 64 << 20]);
+        assert_eq!((response.status(), response.text().as_str()), (413, "no"));
     }
 }
 
@@ -58,7 +58,7 @@ fn expect_continues_when_the_upstream_agrees_or_stays_silent() {
 }
 
 #[test]
-fn the_answer_after_a_103_arrives() {
+fn the_response_after_a_103_arrives() {
     let origin = Origin::saying(
         "HTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\nHTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok",
     );
@@ -66,7 +66,7 @@ fn the_answer_after_a_103_arrives() {
 }
 
 #[test]
-fn a_connection_whose_upload_outlasts_its_answer_still_expires() {
+fn a_connection_whose_upload_outlasts_its_response_still_expires() {
     let origin = Origin::new("a", |head, conn| {
         conn.respond(202, &[], "").and_then(|()| conn.body(head).map(drop))
     });

@@ -1,0 +1,123 @@
+//! When a connection to an upstream is used again, and by whom.
+
+use std::time::Duration;
+
+use http::Response;
+
+use crate::support::modern::*;
+use crate::support::*;
+
+/// Responds with the connection's port, and with the header that `X-Say` holds.
+fn naming_the_connection() -> Origin {
+    Origin::new("a", |head, conn| {
+        let (request, port) = (conn.body(head)?, conn.port());
+        conn.respond(200, &request.all("x-say"), port.to_string())
+    })
+}
+
+fn port(conn: &mut Conn, headers: &[&str]) -> String {
+    conn.request("POST /", headers, b"x").unwrap().text()
+}
+
+#[test]
+fn a_connection_is_kept_for_keepalive_or_for_less_than_the_upstream_announces() {
+    let origin = naming_the_connection();
+    for (keepalive, announced, is_kept) in [
+        ("1h", "X: 1", true),
+        ("1h", "Keep-Alive: timeout=3600, max=5", true),
+        ("1h", "Keep-Alive: timeout=nonsense", true),
+        ("1h", "Keep-Alive: max=5, Timeout=1", false),
+        ("1h", "Keep-Alive: timeout=0", false),
+        ("300ms", "Keep-Alive: timeout=3600", false),
+        ("off", "X: 1", false),
+    ] {
+        let proxy = Ringway::before(&origin, &[&format!("timeouts: {{keepalive: {keepalive}}}")]);
+        let first = port(&mut proxy.connect(), &[&format!("X-Say: {announced}")]);
+        // The pace is the input here: most of an announced second.
+        std::thread::sleep(Duration::from_millis(600));
+        assert_eq!(port(&mut proxy.connect(), &[]) == first, is_kept, "{keepalive}, {announced}");
+    }
+}
+
+#[test]
+fn an_unused_connection_is_closed_on_both_protocols() {
+    run(async {
+        let origin = naming_the_connection();
+        let proxy = Ringway::before(&origin, &["timeouts: {keepalive: 100ms}"]);
+        proxy.get("k");
+        wait_for("the close", || origin.open_connections() == 0);
+
+        let origin = FrameOrigin::start(Habits::default(), |_, mut respond| async move {
+            respond.send_response(Response::new(()), true).unwrap();
+        })
+        .await;
+        let proxy = origin.proxy(&["timeouts: {keepalive: off}"]);
+        assert_eq!([proxy.get("k").status(), proxy.get("k").status()], [200; 2]);
+        assert_eq!(origin.connections(), 2);
+    });
+}
+
+#[test]
+fn a_connection_that_carried_a_sign_in_is_its_clients_alone_and_closes_after_it() {
+    for sign_in in [
+        "Authorization: NTLM TlRMTVNT",
+        "Authorization: negotiate YIIB",
+        "Proxy-Authorization: NTLM TlRMTVNT",
+        "X-Say: WWW-Authenticate: Basic realm=a, Negotiate",
+    ] {
+        let origin = naming_the_connection();
+        let proxy = Ringway::before(&origin, &[]);
+        let (mut user, mut other) = (proxy.connect(), proxy.connect());
+        let own = port(&mut user, &[sign_in]);
+        assert_ne!(port(&mut other, &[]), own, "{sign_in}");
+        assert_eq!(port(&mut user, &[]), own, "{sign_in}");
+        drop(user);
+        assert_ne!(port(&mut proxy.connect(), &[]), own, "{sign_in}");
+        wait_for("it to close", || origin.open_connections() == 1);
+    }
+}
+
+#[test]
+fn other_credentials_leave_a_connection_shared() {
+    let origin = naming_the_connection();
+    let proxy = Ringway::before(&origin, &[]);
+    let first = port(&mut proxy.connect(), &["Authorization: Bearer NTLM"]);
+    assert_eq!(port(&mut proxy.connect(), &[]), first);
+}
+
+#[test]
+fn a_sign_in_over_http2_keeps_its_connection_too() {
+    run(async {
+        let origin = FrameOrigin::start(Habits::default(), |_, mut respond| async move {
+            respond.send_response(Response::new(()), true).unwrap();
+        })
+        .await;
+        let proxy = origin.proxy(&[]);
+        let mut user = proxy.connect();
+        user.request("GET /", &["Authorization: Negotiate YIIB"], b"").unwrap();
+        user.get("k");
+        assert_eq!(origin.connections(), 1);
+        proxy.get("k");
+        assert_eq!(origin.connections(), 2);
+    });
+}
+
+#[test]
+fn bytes_past_a_response_never_become_the_next_one() {
+    const FORGED: &str = "HTTP/1.1 200 OK\r\nContent-Length: 6\r\n\r\nforged";
+    let origin = Origin::new("a", |head, conn| match head.target() {
+        "/length" => conn.send(format!("HTTP/1.1 200 OK\r\nContent-Length: 1\r\n\r\nx{FORGED}")),
+        "/chunked" => conn.send(format!("{}0\r\n\r\n{FORGED}", crate::streaming::CHUNKED)),
+        // Its body comes only once the connection is used again.
+        "/late" => {
+            conn.send("HTTP/1.1 204 No Content\r\nContent-Length: 44\r\n\r\n")?;
+            conn.head().and_then(|_| conn.send(FORGED))
+        }
+        _ => conn.respond(200, &[], "own"),
+    });
+    let proxy = Ringway::before(&origin, &[]);
+    for target in ["/length", "/chunked", "/late"] {
+        proxy.request(&format!("GET {target}"), &[], b"");
+        assert_eq!(proxy.get("k").text(), "own", "{target}");
+    }
+}
