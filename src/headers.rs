@@ -15,6 +15,10 @@ const PROXY_CONNECTION: HeaderName = HeaderName::from_static("proxy-connection")
 #[derive(Clone, Copy, Default)]
 pub(crate) struct HopByHop {
     connection: bool,
+    /// The options of `Connection`.
+    close: bool,
+    keep_alive: bool,
+    names_others: bool,
     /// `TE`, `Upgrade` and the like.
     pub other: bool,
     pub transfer_encoding: bool,
@@ -48,7 +52,16 @@ impl HopByHop {
                 self.odd_length |= self.content_length || !is_number(value.as_bytes());
                 self.content_length = true;
             }
-            "connection" => self.connection = true,
+            "connection" => {
+                self.connection = true;
+                for option in tokens(value) {
+                    match option {
+                        _ if option.eq_ignore_ascii_case(b"keep-alive") => self.keep_alive = true,
+                        _ if option.eq_ignore_ascii_case(b"close") => self.close = true,
+                        _ => self.names_others = true,
+                    }
+                }
+            }
             "transfer-encoding" => self.transfer_encoding = true,
             "keep-alive" | "proxy-connection" | "te" | "upgrade" => self.other = true,
             "authorization" | "proxy-authorization" | "www-authenticate" | "proxy-authenticate" => {
@@ -59,9 +72,8 @@ impl HopByHop {
     }
 
     /// RFC 9112 §9.3.
-    pub fn persistence(self, headers: &HeaderMap, version: Version) -> Persistence {
-        let says = |option| self.connection && has_token(headers, CONNECTION, option);
-        if says("close") || (version == Version::HTTP_10 && !says("keep-alive")) {
+    pub fn persistence(self, version: Version) -> Persistence {
+        if self.close || (version == Version::HTTP_10 && !self.keep_alive) {
             Persistence::Close
         } else {
             Persistence::KeepAlive
@@ -90,8 +102,10 @@ impl HopByHop {
     }
 
     pub fn remove(self, headers: &mut HeaderMap) {
-        if self.connection {
+        if self.names_others {
             remove_nominated(headers);
+        } else if self.connection {
+            headers.remove(CONNECTION);
         }
         if self.transfer_encoding {
             headers.remove(TRANSFER_ENCODING);
@@ -132,10 +146,6 @@ pub(crate) fn clean_trailers(trailers: &mut HeaderMap) {
 
 fn remove_nominated(headers: &mut HeaderMap) {
     let http::header::Entry::Occupied(entry) = headers.entry(CONNECTION) else { return };
-    if entry.iter().all(|value| matches!(value.as_bytes(), b"keep-alive" | b"close")) {
-        entry.remove();
-        return;
-    }
     let values: Vec<HeaderValue> = entry.remove_entry_mult().1.collect();
     let names =
         values.iter().flat_map(tokens).filter_map(|token| HeaderName::from_bytes(token).ok());

@@ -16,7 +16,7 @@ use crate::pool::Upstream;
 use crate::rt::Task;
 use crate::upstream::{
     Attempt, Caller, Cause, ClientId, ConnectionPool, Delivery, Endpoint, Failure, RequestBody,
-    Reuse, UpstreamBody, check_connection,
+    Reuse, UpstreamResponse, check_connection,
 };
 
 /// Bounds the descriptors that probes hold when a large pool stops responding.
@@ -91,7 +91,7 @@ async fn get(
     endpoint: &Arc<Endpoint>,
     path: &PathAndQuery,
     check: &HealthCheck,
-) -> Result<http::Response<UpstreamBody>, Failure> {
+) -> Result<UpstreamResponse, Failure> {
     let (mut head, ()) = Request::new(()).into_parts();
     head.uri = path.clone().into();
     head.headers.insert(HOST, check.host.clone().unwrap_or_else(|| endpoint.host_header()));

@@ -1,6 +1,5 @@
 //! Getting a request to an upstream.
 
-use http::Response;
 use http::header::HOST;
 use http::request::Parts;
 use tokio::time::Instant;
@@ -11,7 +10,7 @@ use super::worker::Worker;
 use crate::config::{HostRule, Protocol};
 use crate::headers;
 use crate::pool::{Choice, Choices, InFlight, Member, PoolView};
-use crate::upstream::{Attempt, Caller, Delivery, Failure, RequestBody, Reuse, UpstreamBody};
+use crate::upstream::{Attempt, Caller, Delivery, Failure, RequestBody, Reuse, UpstreamResponse};
 
 /// An HTTP/2 upstream that renews its connections often can turn one request away several times.
 const UNSENT_REPEATS: u32 = 16;
@@ -19,7 +18,7 @@ const UNSENT_REPEATS: u32 = 16;
 /// A response, and the index in the pool of the member that gave it.
 pub(super) struct MemberResponse {
     pub member: usize,
-    pub response: Response<UpstreamBody>,
+    pub response: UpstreamResponse,
 }
 
 pub(super) struct Attempts<'a> {
@@ -102,11 +101,7 @@ impl<'a> Attempts<'a> {
     }
 
     /// A pooled connection that turns out to be closed gets a fresh one, where that is safe.
-    async fn send(
-        &mut self,
-        member: &Member,
-        now: Instant,
-    ) -> Result<Response<UpstreamBody>, Failure> {
+    async fn send(&mut self, member: &Member, now: Instant) -> Result<UpstreamResponse, Failure> {
         if self.host_is_upstream {
             self.head.headers.insert(HOST, member.endpoint.host_header());
         }

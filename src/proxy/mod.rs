@@ -1,4 +1,4 @@
-//! One request, from its head to its response. [`stages`] names the steps.
+//! One request, from its head to its response. `stages` names the steps.
 
 mod admit;
 mod attempts;

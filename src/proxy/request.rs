@@ -90,7 +90,7 @@ impl Summary {
         }
         Self {
             version: head.version,
-            persistence: hop_by_hop.persistence(&head.headers, head.version),
+            persistence: hop_by_hop.persistence(head.version),
             accepts_trailers: hop_by_hop.other && headers::has_token(&head.headers, TE, "trailers"),
             hop_by_hop,
             has_reserved,

@@ -13,7 +13,7 @@ use super::response_body::{Content, ResponseBody, Trailers};
 use crate::headers::{self, Persistence};
 use crate::pool::Phase;
 use crate::transfer::Source;
-use crate::upstream::{Upload, UpstreamBody};
+use crate::upstream::{Upload, UpstreamResponse};
 
 pub(crate) struct Response {
     pub head: Parts,
@@ -23,7 +23,7 @@ pub(crate) struct Response {
 }
 
 pub(super) fn respond(
-    outcome: Result<http::Response<UpstreamBody>, Refusal>,
+    outcome: Result<UpstreamResponse, Refusal>,
     mut request: Request<'_>,
 ) -> Response {
     let (mut head, mut content) = match outcome {
@@ -35,12 +35,6 @@ pub(super) fn respond(
     };
     let Request { client, body, summary, record, .. } = request;
     let is_grpc = summary.is_grpc && head.headers.get(CONTENT_TYPE).is_some_and(headers::is_grpc);
-    let trailers = match summary.version {
-        Version::HTTP_2 if is_grpc => Trailers::Grpc,
-        Version::HTTP_2 => Trailers::Passed,
-        _ if summary.accepts_trailers => Trailers::Passed,
-        _ => Trailers::Dropped,
-    };
     // HTTP/2 can have both a length and trailers, and HTTP/1 only one of them.
     if let Content::Upstream(body) = &mut content
         && (head.version, summary.version) == (Version::HTTP_2, Version::HTTP_11)
@@ -50,6 +44,14 @@ pub(super) fn respond(
         head.headers.remove(CONTENT_LENGTH);
         body.length = None;
     }
+    let trailers = match summary.version {
+        Version::HTTP_2 if is_grpc => Trailers::Grpc,
+        Version::HTTP_2 => Trailers::Passed,
+        _ if summary.accepts_trailers && !head.headers.contains_key(CONTENT_LENGTH) => {
+            Trailers::Passed
+        }
+        _ => Trailers::Dropped,
+    };
 
     // An upload goes on past an early response only if that is a success.
     let is_cut = |upload: &&Upload| !record.status.is_success() || upload.awaits_continue();

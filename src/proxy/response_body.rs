@@ -27,7 +27,7 @@ pub(crate) struct ResponseBody {
 
 pub(super) enum Content {
     Own(Bytes),
-    Upstream(UpstreamBody),
+    Upstream(Box<UpstreamBody>),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -55,7 +55,11 @@ impl ResponseBody {
         body
     }
 
-    /// `None` if it is not known in advance.
+    pub fn is_logged(&self) -> bool {
+        self.record.line.is_some()
+    }
+
+    /// What is left of it. `None` if that is not known.
     pub fn length(&self) -> Option<u64> {
         match &self.content {
             Content::Own(text) => Some(text.len() as u64),
@@ -67,7 +71,7 @@ impl ResponseBody {
     pub fn idle_timeout(&self) -> Duration {
         match &self.content {
             Content::Own(_) => Duration::MAX,
-            Content::Upstream(body) => body.timeouts.idle,
+            Content::Upstream(body) => body.idle_timeout,
         }
     }
 
@@ -77,7 +81,7 @@ impl ResponseBody {
         // Now, so that the histogram gets the handshake and not the tunnel's whole life.
         self.record.count();
         self.record.attempts.in_flight.as_ref()?.upstream.succeeded();
-        Some((body.take_stream()?, body.timeouts.tunnel))
+        Some((body.take_stream()?, body.tunnel_timeout))
     }
 
     /// Notes the bytes that have come from the client through the tunnel, and gone to it.
@@ -155,8 +159,10 @@ impl Source for ResponseBody {
     type Error = Cut;
 
     fn poll_frame(&mut self, cx: &mut Context<'_>) -> Polled<Cut> {
+        let is_at_end = self.is_at_end();
         let frame = match &mut self.content {
-            Content::Own(text) => (!text.is_empty()).then(|| Ok(Frame::data(std::mem::take(text)))),
+            _ if is_at_end => None,
+            Content::Own(text) => Some(Ok(Frame::data(std::mem::take(text)))),
             Content::Upstream(body) => ready!(body.poll_frame(cx)),
         };
         Poll::Ready(match frame.map(|frame| frame.map(Frame::into_data)) {
@@ -186,7 +192,10 @@ impl Source for ResponseBody {
     fn is_at_end(&self) -> bool {
         match &self.content {
             Content::Own(text) => text.is_empty(),
-            Content::Upstream(body) => body.is_at_end(),
+            // HTTP/2 may mark the end long after the last byte.
+            Content::Upstream(body) => {
+                body.is_at_end() || (self.trailers == Trailers::Dropped && body.length == Some(0))
+            }
         }
     }
 

@@ -1,6 +1,5 @@
 //! The way of a request. A feature is a file that one of these stages calls.
 
-use http::Response;
 use http::request::Parts;
 
 use super::admit::admit;
@@ -16,7 +15,7 @@ use super::{key, relay, replicate};
 use crate::headers::X_RINGWAY_UPSTREAM;
 use crate::pool::{Choices, PoolView, Snapshot};
 use crate::ring::KeyHash;
-use crate::upstream::{RequestBody, UpstreamBody};
+use crate::upstream::{RequestBody, UpstreamResponse};
 
 /// Serves one request, as far as the head of its response.
 pub(crate) async fn handle(client: &Client, head: Parts, body: RequestBody) -> respond::Response {
@@ -29,7 +28,7 @@ pub(crate) async fn handle(client: &Client, head: Parts, body: RequestBody) -> r
 async fn forward(
     request: &mut Request<'_>,
     snapshot: &Snapshot,
-) -> Result<Response<UpstreamBody>, Refusal> {
+) -> Result<UpstreamResponse, Refusal> {
     admit(request)?;
     let pool = route(request, snapshot)?;
     let mut affinity = find_key(request, pool);

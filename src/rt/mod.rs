@@ -12,9 +12,9 @@ mod write_batch;
 
 pub(crate) use self::alarm::Alarm;
 pub(crate) use self::pipe::Pipe;
-pub(crate) use self::socket::{Hangup, OnClose, Packet, Socket, is_shortage};
+pub(crate) use self::socket::{Hangup, OnClose, Socket, is_shortage};
 pub(crate) use self::stream::Stream;
 pub(crate) use self::task::{Task, lock, run_blocking, runtime, spawn_thread, wake};
 pub(crate) use self::throttle::Throttle;
 pub(crate) use self::timestamp::timestamp;
-pub(crate) use self::write_batch::batch_writes;
+pub(crate) use self::write_batch::{Packet, batch_writes};

@@ -70,7 +70,7 @@ impl Pipe {
         while let (Some(ends), held @ 1..) = (&self.ends, self.held) {
             let pipe = ends.read.as_fd();
             self.held -=
-                ready!(to.poll_write_with(cx, |_, socket| system::splice(pipe, socket, held)))?;
+                ready!(to.poll_write_with(cx, |socket| system::splice(pipe, socket, held)))?;
         }
         Poll::Ready(Ok(()))
     }

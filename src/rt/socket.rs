@@ -1,7 +1,6 @@
 //! A TCP socket that knows how much of its output has arrived, and what its far end has done.
 
 use std::io::{self, IoSlice};
-use std::net::Shutdown;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::pin::Pin;
 use std::rc::Rc;
@@ -10,27 +9,20 @@ use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::io::Errno;
-use rustix::net::SendFlags;
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
 use super::send_queue::{self, Part};
-use super::write_batch::Shared;
+use super::write_batch::{self, Packet, Shared};
 
 pub(crate) struct Socket {
     shared: Rc<Shared>,
     written: u64,
     /// As of the last time that the kernel was asked.
     delivered: u64,
-    writing: Writing,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Writing {
-    Open,
-    Blocked,
-    ShutDown,
+    /// The last write had to wait, so its writer still holds something.
+    pub is_blocked: bool,
 }
 
 /// What the far end has done with its side of a connection.
@@ -41,13 +33,6 @@ pub(crate) enum Hangup {
     Hidden,
     Fin,
     Reset,
-}
-
-/// Whether a write may wait in the kernel to share a packet with the next.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Packet {
-    Complete,
-    Continued,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -66,7 +51,7 @@ pub(crate) fn is_shortage(error: &io::Error) -> bool {
 
 impl Socket {
     pub fn new(stream: TcpStream) -> Self {
-        Self { shared: Shared::new(stream), written: 0, delivered: 0, writing: Writing::Open }
+        Self { shared: Shared::new(stream), written: 0, delivered: 0, is_blocked: false }
     }
 
     /// How many bytes it has taken.
@@ -79,17 +64,26 @@ impl Socket {
         if self.delivered < self.written {
             // A far end that reads everything and then resets never acknowledges the last of it.
             let part = if self.was_reset() { Part::Unsent } else { Part::Unacknowledged };
-            let fin = u64::from(self.writing == Writing::ShutDown);
-            let queued = send_queue::length(self.shared.stream.borrow().as_fd(), part);
-            let on_its_way = self.shared.deferred.get() as u64 + queued.saturating_sub(fin);
+            let deferred = self.shared.deferred.get() as u64;
+            let fin = u64::from(self.shared.is_shut.get() && deferred == 0);
+            let on_its_way = deferred + self.queued(part).saturating_sub(fin);
             self.delivered = self.written.saturating_sub(on_its_way);
         }
         self.delivered
     }
 
-    /// True if the last write had to wait, so that its writer still holds something.
-    pub fn is_blocked(&self) -> bool {
-        self.writing == Writing::Blocked
+    /// Ready once the kernel has all that was written, so that dropping the socket loses none of it.
+    pub fn poll_settled(&self, cx: &Context<'_>) -> Poll<io::Result<()>> {
+        self.shared.poll_settled(cx)
+    }
+
+    /// For a settled socket: true if nothing waits for the far end's window.
+    pub fn has_transmitted_all(&self) -> bool {
+        self.queued(Part::Unsent) == 0
+    }
+
+    fn queued(&self, part: Part) -> u64 {
+        send_queue::length(self.shared.stream.borrow().as_fd(), part)
     }
 
     fn was_reset(&self) -> bool {
@@ -152,56 +146,33 @@ impl Socket {
     }
 
     /// Calls `write` whenever there may be room, until it takes something or fails.
-    #[inline]
     pub(super) fn poll_write_with(
         &mut self,
         cx: &mut Context<'_>,
-        mut write: impl FnMut(&Rc<Shared>, BorrowedFd<'_>) -> io::Result<usize>,
+        write: impl FnMut(BorrowedFd<'_>) -> io::Result<usize>,
     ) -> Poll<io::Result<usize>> {
-        if self.writing == Writing::ShutDown {
-            return Poll::Ready(Err(io::ErrorKind::BrokenPipe.into()));
-        }
-        self.writing = Writing::Blocked;
+        self.is_blocked = true;
         ready!(self.shared.poll_settled(cx))?;
-        let stream = self.shared.stream.borrow();
-        let count = loop {
-            ready!(stream.poll_write_ready(cx))?;
-            match stream.try_io(Interest::WRITABLE, || write(&self.shared, stream.as_fd())) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                written => break written.inspect_err(|error| self.shared.note(error))?,
-            }
-        };
-        (self.writing, self.written) = (Writing::Open, self.written + count as u64);
+        let count = ready!(self.shared.poll_write_with(cx, write))?;
+        (self.is_blocked, self.written) = (false, self.written + count as u64);
         Poll::Ready(if count == 0 { Err(io::ErrorKind::WriteZero.into()) } else { Ok(count) })
     }
 
+    #[inline]
     pub(super) fn poll_send(
         &mut self,
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
         packet: Packet,
     ) -> Poll<io::Result<usize>> {
-        let flags = send_flags(packet).bits() as i32;
-        self.poll_write_with(cx, |shared, fd| {
-            match if packet == Packet::Complete { shared.defer(slices) } else { 0 } {
-                0 => SockRef::from(&fd).send_vectored_with_flags(slices, flags),
-                deferred => Ok(deferred),
-            }
-        })
+        if packet == Packet::Complete
+            && let Some(count) = self.shared.defer(slices)
+        {
+            (self.is_blocked, self.written) = (false, self.written + count as u64);
+            return Poll::Ready(Ok(count));
+        }
+        self.poll_write_with(cx, |fd| write_batch::send(fd, slices, packet))
     }
-}
-
-#[cfg(target_os = "linux")]
-fn send_flags(packet: Packet) -> SendFlags {
-    match packet {
-        Packet::Complete => SendFlags::NOSIGNAL,
-        Packet::Continued => SendFlags::NOSIGNAL | SendFlags::MORE,
-    }
-}
-
-#[cfg(not(target_os = "linux"))]
-fn send_flags(_: Packet) -> SendFlags {
-    SendFlags::empty()
 }
 
 impl AsyncRead for Socket {
@@ -248,12 +219,10 @@ impl AsyncWrite for Socket {
         Poll::Ready(Ok(()))
     }
 
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if self.writing != Writing::ShutDown {
-            ready!(self.shared.poll_settled(cx))?;
-            SockRef::from(&*self.shared.stream.borrow()).shutdown(Shutdown::Write)?;
-            self.writing = Writing::ShutDown;
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if !self.shared.is_shut.replace(true) {
+            self.shared.pass_shutdown()?;
         }
-        Poll::Ready(Ok(()))
+        self.poll_settled(cx)
     }
 }

@@ -1,15 +1,25 @@
 //! A socket, with or without TLS, and the input that has been read from it but not yet used.
 
+use std::cell::RefCell;
 use std::io::{self, IoSlice};
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, BytesMut};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_rustls::TlsStream;
 
 use super::pipe::Pipe;
-use super::socket::{Packet, Socket};
+use super::socket::Socket;
+use super::write_batch::Packet;
+
+/// Larger reads gain little, and a slow reader holds what was read for it.
+const MAX_READ_BYTES: usize = 64 << 10;
+
+thread_local! {
+    /// Every stream reads into this and keeps a copy of just what came, so waiting takes no buffer.
+    static SCRATCH: RefCell<Box<[u8]>> = RefCell::new(vec![0; MAX_READ_BYTES].into());
+}
 
 pub(crate) struct Stream {
     layer: Layer,
@@ -32,14 +42,6 @@ macro_rules! either {
             Layer::Tls($inner) => $call,
         }
     };
-}
-
-/// Many close without TLS's close_notify. HTTP's own framing shows a cut body.
-fn forgive_bare_close<T: Default>(read: io::Result<T>) -> io::Result<T> {
-    match read {
-        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(T::default()),
-        read => read,
-    }
 }
 
 impl Stream {
@@ -84,21 +86,45 @@ impl Stream {
 
     /// Adds up to `most` bytes to `unread`. Gives how many, which is 0 at the end of the stream.
     pub fn poll_fill(&mut self, cx: &mut Context<'_>, most: usize) -> Poll<io::Result<usize>> {
-        let mut buffer = BytesMut::with_capacity(self.unread.len() + most);
-        buffer.extend_from_slice(&self.unread);
-        let read = either!(self.layer, inner => pin!(inner.read_buf(&mut buffer)).poll(cx));
-        // Any slice of a buffer keeps all of it alive, so a few bytes get a buffer of their own.
-        self.unread = if buffer.len() < most / 2 { BytesMut::from(&buffer[..]) } else { buffer };
-        let count = forgive_bare_close(ready!(read))?;
-        self.received += count as u64;
-        Poll::Ready(Ok(count))
+        SCRATCH.with_borrow_mut(|scratch| {
+            let mut buf = ReadBuf::new(&mut scratch[..most.min(MAX_READ_BYTES)]);
+            ready!(self.poll_receive(cx, &mut buf))?;
+            match self.unread.len() {
+                0 => self.unread = buf.filled().into(),
+                _ => self.unread.extend_from_slice(buf.filled()),
+            }
+            Poll::Ready(Ok(buf.filled().len()))
+        })
+    }
+
+    #[inline]
+    fn poll_receive(
+        &mut self,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let room = buf.remaining();
+        match either!(self.layer, inner => Pin::new(inner).poll_read(cx, buf)) {
+            Poll::Pending if self.unread.is_empty() => {
+                self.unread = BytesMut::new();
+                Poll::Pending
+            }
+            // Many close without TLS's close_notify. HTTP's own framing shows a cut body.
+            Poll::Ready(Err(error)) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                Poll::Ready(Ok(()))
+            }
+            read => {
+                self.received += (room - buf.remaining()) as u64;
+                read
+            }
+        }
     }
 
     /// Reads and drops input. Ready at the end of the stream.
     pub fn poll_discard(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         loop {
             self.unread.clear();
-            if ready!(self.poll_fill(cx, 64 << 10))? == 0 {
+            if ready!(self.poll_fill(cx, usize::MAX))? == 0 {
                 return Poll::Ready(Ok(()));
             }
         }
@@ -106,8 +132,9 @@ impl Stream {
 
     /// Makes `bytes` the next to be read.
     pub fn put_back(&mut self, bytes: &[u8]) {
-        let rest = std::mem::replace(&mut self.unread, bytes.into());
-        self.unread.extend_from_slice(&rest);
+        if !bytes.is_empty() {
+            self.unread = [bytes, &self.unread].concat()[..].into();
+        }
     }
 
     #[inline]
@@ -141,14 +168,10 @@ impl AsyncRead for Stream {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let room = buf.remaining();
         if self.unread.is_empty() {
-            self.unread = BytesMut::new();
-            let read = ready!(either!(self.layer, inner => Pin::new(inner).poll_read(cx, buf)));
-            self.received += (room - buf.remaining()) as u64;
-            return Poll::Ready(forgive_bare_close(read));
+            return self.poll_receive(cx, buf);
         }
-        let count = self.unread.len().min(room);
+        let count = self.unread.len().min(buf.remaining());
         buf.put_slice(&self.unread[..count]);
         self.unread.advance(count);
         Poll::Ready(Ok(()))

@@ -6,11 +6,13 @@
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
-use std::pin::Pin;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::rc::{Rc, Weak};
 use std::task::{Context, Poll, Waker, ready};
 
-use tokio::io::AsyncWrite;
+use rustix::net::Shutdown;
+use socket2::SockRef;
+use tokio::io::Interest;
 use tokio::net::TcpStream;
 
 use super::task::{Task, wake};
@@ -20,6 +22,34 @@ const MAX_WRITE_BYTES: usize = 4096;
 /// A batch this long has gained all that it can, and its first write has waited long enough.
 const MAX_WRITES: usize = 256;
 
+/// Whether a write may wait in the kernel to share a packet with what follows.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Packet {
+    Complete,
+    Continued,
+}
+
+#[cfg(target_os = "linux")]
+pub(super) fn send(
+    socket: BorrowedFd<'_>,
+    slices: &[IoSlice<'_>],
+    packet: Packet,
+) -> io::Result<usize> {
+    use rustix::net::SendFlags;
+
+    let more = if packet == Packet::Continued { SendFlags::MORE } else { SendFlags::empty() };
+    match slices {
+        [only] => Ok(rustix::net::send(socket, only, SendFlags::NOSIGNAL | more)?),
+        _ => SockRef::from(&socket)
+            .send_vectored_with_flags(slices, (SendFlags::NOSIGNAL | more).bits() as i32),
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(super) fn send(socket: BorrowedFd<'_>, slices: &[IoSlice<'_>], _: Packet) -> io::Result<usize> {
+    SockRef::from(&socket).send_vectored(slices)
+}
+
 /// The part of a socket that the batch shares.
 pub(super) struct Shared {
     pub stream: RefCell<TcpStream>,
@@ -27,6 +57,8 @@ pub(super) struct Shared {
     pub deferred: Cell<usize>,
     /// The kernel reports a failure once, to whichever call comes first.
     pub failure: Cell<Option<io::ErrorKind>>,
+    /// The owner has shut it down. The FIN follows any deferred write, in the same packet.
+    pub is_shut: Cell<bool>,
     /// The owner, if it is waiting to write again.
     writer: Cell<Option<Waker>>,
     /// Sends what the kernel had no room for. It ends with the socket.
@@ -51,6 +83,7 @@ impl Shared {
             stream: RefCell::new(stream),
             deferred: Cell::new(0),
             failure: Cell::new(None),
+            is_shut: Cell::new(false),
             writer: Cell::new(None),
             retry: Cell::new(None),
         })
@@ -75,40 +108,77 @@ impl Shared {
         Poll::Ready(Ok(()))
     }
 
-    /// How many bytes joined the batch: all of them, or none.
+    /// Gives the number of bytes, if they joined the batch.
     #[inline]
-    pub fn defer(self: &Rc<Self>, slices: &[IoSlice<'_>]) -> usize {
+    pub fn defer(self: &Rc<Self>, slices: &[IoSlice<'_>]) -> Option<usize> {
         let length = slices.iter().map(|slice| slice.len()).sum();
+        if !(1..=MAX_WRITE_BYTES).contains(&length)
+            || self.deferred.get() > 0
+            || self.is_shut.get()
+            || self.failure.get().is_some()
+        {
+            return None;
+        }
         BATCH.with_borrow_mut(|batch| {
             if batch.sockets.len() == MAX_WRITES {
                 batch.send();
             }
-            match &batch.sender {
-                Some(_) if !(1..=MAX_WRITE_BYTES).contains(&length) => return 0,
-                None => return 0,
-                Some(sender) if batch.sockets.is_empty() => sender.wake_by_ref(),
-                Some(_) => {}
+            let sender = batch.sender.as_ref()?;
+            if batch.sockets.is_empty() {
+                sender.wake_by_ref();
             }
             for slice in slices {
                 batch.bytes.extend_from_slice(slice);
             }
             batch.sockets.push(self.clone());
             self.deferred.set(length);
-            length
+            Some(length)
         })
     }
 
-    /// Sends what is left of the deferred write `bytes`. Ready when that is done or has failed.
-    fn poll_send(&self, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<()> {
-        while self.deferred.get() > 0 && self.failure.get().is_none() {
-            let rest = &bytes[bytes.len() - self.deferred.get()..];
-            match ready!(Pin::new(&mut *self.stream.borrow_mut()).poll_write(cx, rest)) {
-                Ok(count) => self.deferred.update(|left| left - count),
-                Err(error) => self.note(&error),
+    /// Calls `write` whenever there may be room, until it does not say `WouldBlock`.
+    pub fn poll_write_with(
+        &self,
+        cx: &mut Context<'_>,
+        mut write: impl FnMut(BorrowedFd<'_>) -> io::Result<usize>,
+    ) -> Poll<io::Result<usize>> {
+        let stream = self.stream.borrow();
+        loop {
+            ready!(stream.poll_write_ready(cx))?;
+            match stream.try_io(Interest::WRITABLE, || write(stream.as_fd())) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                written => return Poll::Ready(written.inspect_err(|error| self.note(error))),
             }
         }
-        wake(self.writer.take());
-        Poll::Ready(())
+    }
+
+    /// Sends the FIN, if that is due and nothing is deferred.
+    pub fn pass_shutdown(&self) -> io::Result<()> {
+        if self.is_shut.get() && self.deferred.get() == 0 {
+            rustix::net::shutdown(&*self.stream.borrow(), Shutdown::Write)?;
+        }
+        Ok(())
+    }
+
+    /// Sends what the kernel will take of the deferred write, whose whole is `bytes`.
+    fn send_deferred(&self, socket: BorrowedFd<'_>, bytes: &[u8]) -> io::Result<usize> {
+        let packet = if self.is_shut.get() { Packet::Continued } else { Packet::Complete };
+        let count =
+            send(socket, &[IoSlice::new(&bytes[bytes.len() - self.deferred.get()..])], packet)?;
+        self.deferred.update(|left| left - count);
+        self.pass_shutdown().map(|()| count)
+    }
+
+    /// True, and the owner is told, if the deferred write is over.
+    fn settle(&self, sent: io::Result<usize>) -> bool {
+        if let Err(error) = sent {
+            self.note(&error);
+        }
+        let is_over = self.deferred.get() == 0 || self.failure.get().is_some();
+        if is_over {
+            wake(self.writer.take());
+        }
+        is_over
     }
 }
 
@@ -118,13 +188,8 @@ impl WriteBatch {
         for socket in self.sockets.drain(..) {
             let bytes;
             (bytes, rest) = rest.split_at(socket.deferred.get());
-            match socket.stream.borrow().try_write(bytes) {
-                Ok(count) => socket.deferred.update(|left| left - count),
-                Err(error) => socket.note(&error),
-            }
-            if socket.deferred.get() == 0 {
-                wake(socket.writer.take());
-            } else {
+            let sent = socket.send_deferred(socket.stream.borrow().as_fd(), bytes);
+            if !socket.settle(sent) {
                 socket.retry.set(Some(Task::spawn(retry(Rc::downgrade(&socket), bytes.to_vec()))));
             }
         }
@@ -132,9 +197,16 @@ impl WriteBatch {
     }
 }
 
-async fn retry(socket: Weak<Shared>, bytes: Vec<u8>) {
-    poll_fn(|cx| socket.upgrade().map_or(Poll::Ready(()), |socket| socket.poll_send(cx, &bytes)))
-        .await;
+fn retry(socket: Weak<Shared>, bytes: Vec<u8>) -> impl Future<Output = ()> {
+    poll_fn(move |cx| {
+        while let Some(socket) = socket.upgrade() {
+            let sent = socket.poll_write_with(cx, |fd| socket.send_deferred(fd, &bytes));
+            if socket.settle(ready!(sent)) {
+                break;
+            }
+        }
+        Poll::Ready(())
+    })
 }
 
 /// Batches this thread's writes for as long as it runs, as a task of its own.

@@ -16,6 +16,9 @@ use crate::rt::Hangup;
 /// Time for a client that sends its whole body before it reads to get to the response.
 const LINGER_TOTAL: Duration = Duration::from_secs(30);
 
+/// What TCP sends without waiting for an acknowledgement, at first.
+const FIRST_FLIGHT: u64 = 14_000;
+
 /// How a connection has to end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Ending {
@@ -47,6 +50,7 @@ pub(super) async fn close(connection: &mut Connection, ending: Ending) -> Option
         Ending::Abandoned => return None,
     }));
     connection.watch_stream(|cx, stream| Pin::new(stream).poll_flush(cx)).await.ok()?.ok()?;
+    connection.watchdog.delivery.note_flushed(connection.stream.borrow_mut().socket());
     // TLS's close_notify comes after this, and is not worth waiting for.
     let end = connection.stream().socket().written();
     let has_arrived = |connection: &Connection| connection.stream().socket().delivered() >= end;
@@ -58,7 +62,7 @@ pub(super) async fn close(connection: &mut Connection, ending: Ending) -> Option
             .ok()?;
     }
     if ending == Ending::Orderly
-        && has_arrived(connection)
+        && (is_in_first_flight(connection) || has_arrived(connection))
         && connection.stream().socket().hangup() != Hangup::Hidden
     {
         return Some(());
@@ -70,4 +74,14 @@ pub(super) async fn close(connection: &mut Connection, ending: Ending) -> Option
         connection.watch(pending::<()>()).await.ok()?;
     }
     Some(())
+}
+
+/// True if all the output is one burst that has left already, and nobody needs to hear of its
+/// arrival. A reset could only follow it. Waiting would cost such a connection a tenth more CPU.
+fn is_in_first_flight(connection: &Connection) -> bool {
+    let mut stream = connection.stream();
+    stream.is_plain()
+        && stream.sent() <= FIRST_FLIGHT
+        && !connection.watchdog.delivery.is_awaited()
+        && stream.socket().has_transmitted_all()
 }

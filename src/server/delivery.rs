@@ -8,8 +8,11 @@ use tokio::time::Instant;
 use crate::proxy::LogLine;
 use crate::rt::Socket;
 
-/// Only a client that pipelines without reading has more responses on their way.
+/// Past this many responses on their way at once, the oldest is taken as delivered.
 const MAX_LINES: usize = 256;
+
+/// More than h2 and rustls together hold for a socket that is full.
+const BUFFERED_BYTES: u64 = 128 << 10;
 
 #[derive(Default)]
 pub(super) struct Delivery {
@@ -27,10 +30,10 @@ pub(super) struct Delivery {
 
 impl Delivery {
     fn is_on_its_way(socket: &mut Socket) -> bool {
-        socket.delivered() < socket.written() || socket.is_blocked()
+        socket.delivered() < socket.written() || socket.is_blocked
     }
 
-    /// Holds the line of a response whose last byte has just been written.
+    /// Holds the line of a response whose last byte has just been written, if only to a buffer.
     pub fn confirm_later(&mut self, line: LogLine, socket: &mut Socket) {
         if self.lines.len() == MAX_LINES {
             self.confirm(socket.delivered());
@@ -38,7 +41,20 @@ impl Delivery {
         if self.lines.len() == MAX_LINES {
             self.confirm(self.lines[0].0);
         }
-        self.lines.push_back((socket.written(), line));
+        let held_back = if socket.is_blocked { BUFFERED_BYTES } else { 0 };
+        self.lines.push_back((socket.written() + held_back, line));
+    }
+
+    /// Nothing is left in h2's or TLS's buffers, so no response ends further on than the socket.
+    pub fn note_flushed(&mut self, socket: &Socket) {
+        for (end, _) in self.lines.iter_mut().rev().take_while(|(end, _)| *end > socket.written()) {
+            *end = socket.written();
+        }
+    }
+
+    /// True if the access log is waiting to hear of any of it.
+    pub fn is_awaited(&self) -> bool {
+        !self.lines.is_empty()
     }
 
     fn confirm(&mut self, delivered: u64) {

@@ -50,7 +50,7 @@ pub(super) fn spawn(thread: &Rc<ThreadState>, accepted: Accepted, admission: Adm
     let counted = Counted(thread.clone(), admission);
     let socket = match tokio::net::TcpStream::from_std(accepted.stream) {
         Ok(stream) => Socket::new(stream),
-        Err(error) => return tracing::debug!(%error, "cannot watch a new connection"),
+        Err(error) => return tracing::warn!(%error, "cannot watch a new connection"),
     };
     let snapshot = thread.worker.snapshot();
     let client =

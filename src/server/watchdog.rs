@@ -29,8 +29,8 @@ pub(super) enum Phase {
     ReadingHead(u64),
     /// An HTTP/1 request is with an upstream, or its response is being sent.
     Serving,
-    /// HTTP/2 streams are open, and each times itself.
-    Multiplexing,
+    /// What is under way times itself: HTTP/2 streams, or an upload that outlasts its response.
+    SelfTimed,
     /// With how long both sides may be silent.
     Tunnel(Option<Duration>),
     Idle,
@@ -117,11 +117,9 @@ impl Watchdog {
         }
     }
 
-    pub fn note_fin(&mut self, stream: &mut Stream) {
-        self.fin.get_or_insert_with(|| Fin {
-            at: Instant::now(),
-            delivered: stream.socket().delivered(),
-        });
+    /// The client had sent its FIN by the time that so many bytes were `delivered`.
+    pub fn note_fin(&mut self, delivered: u64) {
+        self.fin.get_or_insert_with(|| Fin { at: Instant::now(), delivered });
     }
 
     pub fn review(
@@ -138,7 +136,7 @@ impl Watchdog {
             _ => Hangup::None,
         };
         if hangup == Hangup::Fin && self.phase == Phase::Serving {
-            self.note_fin(stream);
+            self.note_fin(stream.socket().delivered());
         }
         let patience = match self.phase {
             Phase::Tunnel(idle) => idle.unwrap_or(Duration::MAX),
@@ -188,7 +186,7 @@ impl Watchdog {
         Some(match self.phase {
             Phase::ReadingHead(_) => since + limits.header_timeout,
             _ if is_sending => return None,
-            Phase::Serving | Phase::Multiplexing => return None,
+            Phase::Serving | Phase::SelfTimed => return None,
             Phase::Connected => since + idle(limits.header_timeout),
             Phase::Idle => quiet_since + idle(limits.idle_timeout),
             Phase::Leaving => quiet_since + limits.idle_timeout.min(STOP_GRACE),

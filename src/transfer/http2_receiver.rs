@@ -9,7 +9,7 @@ use std::future::poll_fn;
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker, ready};
 
-use h2::RecvStream;
+use h2::{Reason, RecvStream};
 use http::HeaderMap;
 use hyper::body::Frame;
 
@@ -32,29 +32,37 @@ struct Buffer {
 impl Buffer {
     /// Ready at the end of the stream.
     fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        self.end = Some(loop {
+        let end = loop {
             match ready!(self.stream.poll_data(cx)) {
                 Some(Ok(data)) => self.data.extend_from_slice(&data),
                 Some(Err(error)) => break Err(error),
                 None => break ready!(self.stream.poll_trailers(cx)),
             }
             wake(self.reader.take());
-        });
-        wake(self.reader.take());
+        };
+        self.end_with(end);
         Poll::Ready(())
+    }
+
+    fn end_with(&mut self, end: Result<Option<HeaderMap>, h2::Error>) {
+        self.end = Some(end);
+        wake(self.reader.take());
     }
 }
 
 impl Http2Receiver {
-    /// `token` is held for as long as more of the body may arrive.
-    pub fn new(stream: RecvStream, token: impl Sized + 'static) -> Self {
+    /// If `cut` ends before the body does, the body has broken off.
+    pub fn new(stream: RecvStream, cut: impl Future<Output = ()> + 'static) -> Self {
         let mut buffer = Buffer { stream, data: Vec::new(), end: None, reader: None };
         let is_open = buffer.poll_fill(&mut Context::from_waker(Waker::noop())).is_pending();
         let buffer = Rc::new(RefCell::new(buffer));
         let filling = is_open.then(|| buffer.clone()).map(|buffer| {
             Task::spawn(async move {
-                poll_fn(|cx| buffer.borrow_mut().poll_fill(cx)).await;
-                drop(token);
+                tokio::select! {
+                    biased;
+                    () = poll_fn(|cx| buffer.borrow_mut().poll_fill(cx)) => {}
+                    () = cut => buffer.borrow_mut().end_with(Err(Reason::CANCEL.into())),
+                }
             })
         });
         Self { buffer, _filling: filling }

@@ -22,8 +22,18 @@ const QUEUE_FRAMES: usize = 4;
 pub(crate) struct Http2Sender<E> {
     stream: SendStream<DataFrame>,
     queue: Rc<Queue>,
+    /// What the stream is reset with if the source breaks.
+    reason: Reason,
+    done_when: DoneWhen,
     /// How the source ended. It is reported once all that came before has left.
     end: Option<Result<(), Broken<E>>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum DoneWhen {
+    Written,
+    /// Or as soon as there is window for all of it, which spares a turn but misses a late reset.
+    Unhindered,
 }
 
 /// Each frame that h2 holds has a reference to it.
@@ -65,8 +75,8 @@ impl Drop for DataFrame {
 }
 
 impl<E> Http2Sender<E> {
-    pub fn new(stream: SendStream<DataFrame>) -> Self {
-        Self { stream, queue: Rc::default(), end: None }
+    pub fn new(stream: SendStream<DataFrame>, reason: Reason, done_when: DoneWhen) -> Self {
+        Self { stream, queue: Rc::default(), reason, done_when, end: None }
     }
 
     fn queued_frames(&self) -> usize {
@@ -78,13 +88,11 @@ impl<E> Http2Sender<E> {
         self.queue.moved_at.get().filter(|_| self.queued_frames() > 0)
     }
 
-    /// Ready when the source has ended and h2 has written all of it. If the source broke, the
-    /// stream is then reset with `reason`.
+    /// Ready when the source has ended and all of it has left.
     pub fn poll(
         &mut self,
         cx: &mut Context<'_>,
         source: &mut impl Source<Error = E>,
-        reason: Reason,
     ) -> Poll<Result<(), Broken<E>>> {
         if self.end.is_none() && self.stream.poll_reset(cx).is_ready() {
             return Poll::Ready(Err(Broken::Sink));
@@ -95,7 +103,15 @@ impl<E> Http2Sender<E> {
             && let Poll::Ready(frame) = source.poll_frame(cx)
         {
             let (queued, end) = match frame.map(|frame| Ok(frame?.into_data())) {
-                Some(Ok(Ok(data))) if source.is_at_end() => (self.send(data, true), Some(Ok(()))),
+                Some(Ok(Ok(data))) if source.is_at_end() => {
+                    self.stream.reserve_capacity(data.len());
+                    if self.done_when == DoneWhen::Unhindered
+                        && self.stream.capacity() >= data.len().max(1)
+                    {
+                        return Poll::Ready(self.send(data, true).map_err(|_| Broken::Sink));
+                    }
+                    (self.send(data, true), Some(Ok(())))
+                }
                 Some(Ok(Ok(data))) if data.is_empty() => continue,
                 Some(Ok(Ok(data))) => (self.send(data, false), None),
                 Some(Ok(Err(frame))) => {
@@ -121,7 +137,7 @@ impl<E> Http2Sender<E> {
             return Poll::Ready(Err(Broken::Sink));
         }
         if matches!(self.end, Some(Err(_))) {
-            self.stream.send_reset(reason);
+            self.stream.send_reset(self.reason);
         }
         self.end.take().map_or(Poll::Pending, Poll::Ready)
     }

@@ -12,7 +12,7 @@ mod source;
 mod tunnel;
 
 pub(crate) use self::http2_receiver::Http2Receiver;
-pub(crate) use self::http2_sender::{DataFrame, Http2Sender};
+pub(crate) use self::http2_sender::{DataFrame, DoneWhen, Http2Sender};
 pub(crate) use self::pump::Pump;
 pub(crate) use self::reader::BodyReader;
 pub(crate) use self::source::{Broken, Framing, Polled, Source};

@@ -28,7 +28,7 @@ pub(crate) struct Pump<E> {
 impl<E> Pump<E> {
     /// `head` goes first, in one write with as much of the body as is there.
     pub fn new(head: Bytes, framing: Framing) -> Self {
-        let mut queue = VecDeque::new();
+        let mut queue = VecDeque::with_capacity(4);
         queue.extend((!head.is_empty()).then_some(head));
         Self { framing, queue, pipe: None, end: None }
     }

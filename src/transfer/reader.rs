@@ -9,8 +9,6 @@ use super::chunked::Decoder;
 use super::source::{Framing, Polled};
 use crate::rt::{Pipe, Stream};
 
-/// Larger reads gain little, and a slow reader holds what was read for it.
-const READ_BYTES: usize = 64 << 10;
 /// Below this, two splices cost more than the two copies that they save.
 const SPLICE_BYTES: u64 = 32 << 10;
 
@@ -59,7 +57,7 @@ impl BodyReader {
             if frame.is_some() || self.is_at_end() {
                 return Poll::Ready(frame.map(Ok));
             }
-            if ready!(stream.poll_fill(cx, READ_BYTES))? == 0 {
+            if ready!(stream.poll_fill(cx, usize::MAX))? == 0 {
                 let is_cut = !matches!(self.0, State::UntilClose);
                 return Poll::Ready(is_cut.then(|| Err(io::ErrorKind::UnexpectedEof.into())));
             }

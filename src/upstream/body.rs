@@ -5,6 +5,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use bytes::Bytes;
 use tokio::time::Instant;
 
 use super::attempt::Attempt;
@@ -20,14 +21,18 @@ const SKIM_BYTES: usize = 64 << 10;
 /// An upstream that was kept waiting for this long may have given up on the client.
 const HELD_BACK: Duration = Duration::from_millis(250);
 
+/// The body is boxed because a response is moved many times on its way.
+pub(crate) type UpstreamResponse = http::Response<Box<UpstreamBody>>;
+
 /// Dropping it abandons the exchange.
 pub(crate) struct UpstreamBody {
     connection: Connection,
-    /// The whole body's, if it is known.
+    /// What is left of it, if that is known.
     pub length: Option<u64>,
     /// An upload that was still being sent when the response began, and the task that does so.
     uploading: Option<(Upload, Task)>,
-    pub timeouts: Timeouts,
+    pub idle_timeout: Duration,
+    pub tunnel_timeout: Option<Duration>,
     activity: Activity,
     /// How far a failure from here on is the upstream's.
     blame: Blame,
@@ -52,13 +57,23 @@ impl UpstreamBody {
         length: Option<u64>,
         uploading: Option<Task>,
         attempt: &Attempt<'_>,
-    ) -> Self {
+    ) -> Box<Self> {
         let uploading = uploading.and_then(|task| Some((attempt.body.upload()?.clone(), task)));
         if let Some((upload, _)) = &uploading {
             upload.stop_keeping();
         }
-        let (timeouts, activity, blame) = (*attempt.timeouts, Activity::None, Blame::Full);
-        Self { connection, length, uploading, timeouts, activity, blame, alarm: Alarm::default() }
+        let Timeouts { idle: idle_timeout, tunnel: tunnel_timeout, .. } = *attempt.timeouts;
+        let (activity, blame, alarm) = (Activity::None, Blame::Full, Alarm::default());
+        Box::new(Self {
+            connection,
+            length,
+            uploading,
+            idle_timeout,
+            tunnel_timeout,
+            activity,
+            blame,
+            alarm,
+        })
     }
 
     /// The connection, after a 101.
@@ -91,7 +106,7 @@ impl UpstreamBody {
         if let Some((upload, task)) = &mut self.uploading
             && Pin::new(task).poll(cx).is_pending()
         {
-            ready!(self.alarm.poll_until(upload.watch(self.timeouts.idle, cx.waker()).0, cx));
+            ready!(self.alarm.poll_until(upload.watch(self.idle_timeout, cx.waker()).0, cx));
         }
         self.uploading = None;
         Poll::Ready(())
@@ -103,7 +118,8 @@ impl UpstreamBody {
         }
     }
 
-    fn note_read(&mut self) {
+    fn note_read(&mut self, bytes: usize) {
+        self.length = self.length.map(|left| left.saturating_sub(bytes as u64));
         self.activity =
             if self.is_at_end() { Activity::None } else { Activity::ReadAt(Instant::now()) };
     }
@@ -121,9 +137,9 @@ impl UpstreamBody {
                 return Poll::Ready(failure);
             }
             (since, cause) =
-                (since.max(upload.last_moved()), upload.watch(self.timeouts.idle, cx.waker()).1);
+                (since.max(upload.last_moved()), upload.watch(self.idle_timeout, cx.waker()).1);
         }
-        ready!(self.alarm.poll_until(since + self.timeouts.idle, cx));
+        ready!(self.alarm.poll_until(since + self.idle_timeout, cx));
         // Several event streams may well fall silent together on a healthy upstream.
         Poll::Ready(Failure::new(cause, Delivery::Responded).blamed(Blame::Counted))
     }
@@ -141,11 +157,12 @@ impl Source for UpstreamBody {
         };
         let failure = match (polled, &self.uploading) {
             (Poll::Pending, _) => ready!(self.poll_silence(cx)),
+            (Poll::Ready(None), _) => return Poll::Ready(None),
             (Poll::Ready(Some(Err(failure))), Some((upload, _))) => upload.explain(failure),
             (Poll::Ready(Some(Err(failure))), None) => failure,
-            (frame, _) => {
-                self.note_read();
-                return frame;
+            (Poll::Ready(Some(Ok(frame))), _) => {
+                self.note_read(frame.data_ref().map_or(0, Bytes::len));
+                return Poll::Ready(Some(Ok(frame)));
             }
         };
         Poll::Ready(Some(Err(failure.blamed(self.blame))))
@@ -163,7 +180,7 @@ impl Source for UpstreamBody {
         let Connection::Http1(body) = &mut self.connection else { return None };
         let pipe = body.splice()?;
         self.note_demand();
-        self.note_read();
+        self.note_read(pipe.len());
         Some(pipe)
     }
 }

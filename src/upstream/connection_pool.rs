@@ -5,13 +5,12 @@ use std::rc::Rc;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use http::Response;
 use http::header::UPGRADE;
 use rustc_hash::FxHashMap;
 use tokio::time::{Instant, timeout_at};
 
 use super::attempt::{Attempt, ResponseDeadline};
-use super::body::{Connection, UpstreamBody};
+use super::body::{Connection, UpstreamBody, UpstreamResponse};
 use super::endpoint::Endpoint;
 use super::failure::{Blame, Cause, Delivery, Failure};
 use super::http1::{self, IdleConnections, PooledConnection, Transport};
@@ -39,7 +38,7 @@ impl ConnectionPool {
         kind(by_endpoint.entry(Arc::as_ptr(endpoint).addr()).or_insert_with(none)).clone()
     }
 
-    pub async fn send(&self, attempt: &Attempt<'_>) -> Result<Response<UpstreamBody>, Failure> {
+    pub async fn send(&self, attempt: &Attempt<'_>) -> Result<UpstreamResponse, Failure> {
         let is_http2 = attempt.endpoint.protocol == Protocol::Http2;
         if is_http2 && !attempt.head.headers.contains_key(UPGRADE) {
             return Box::pin(self.send_http2(attempt)).await;
@@ -52,7 +51,7 @@ impl ConnectionPool {
         })
     }
 
-    async fn send_http1(&self, attempt: &Attempt<'_>) -> Result<Response<UpstreamBody>, Failure> {
+    async fn send_http1(&self, attempt: &Attempt<'_>) -> Result<UpstreamResponse, Failure> {
         let idle = self.of(attempt.endpoint, |connections| &connections.http1);
         let (connection, sent_at) =
             match idle.take(&attempt.caller.connection, attempt.reuse, attempt.now) {
@@ -62,7 +61,10 @@ impl ConnectionPool {
                     let stream =
                         Box::pin(self.connect(attempt.endpoint, Protocol::Http1, deadline));
                     let transport = Transport::new(stream.await?);
-                    (PooledConnection { transport, owner: None, is_reused: false }, Instant::now())
+                    (
+                        PooledConnection { transport, codec: None, owner: None, is_reused: false },
+                        Instant::now(),
+                    )
                 }
             };
         let deadline = ResponseDeadline { attempt, sent_at, limit: attempt.timeouts.response };
@@ -72,7 +74,7 @@ impl ConnectionPool {
         }))
     }
 
-    async fn send_http2(&self, attempt: &Attempt<'_>) -> Result<Response<UpstreamBody>, Failure> {
+    async fn send_http2(&self, attempt: &Attempt<'_>) -> Result<UpstreamResponse, Failure> {
         let shared = self.of(attempt.endpoint, |connections| &connections.http2);
         let connect =
             async |deadline| self.connect(attempt.endpoint, Protocol::Http2, deadline).await;

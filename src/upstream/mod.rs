@@ -12,7 +12,7 @@ mod request;
 mod response_head;
 
 pub(crate) use self::attempt::{Attempt, Caller, ClientId, Reuse};
-pub(crate) use self::body::UpstreamBody;
+pub(crate) use self::body::{UpstreamBody, UpstreamResponse};
 pub(crate) use self::connection_pool::{ConnectionPool, check_connection};
 pub(crate) use self::endpoint::Endpoint;
 pub(crate) use self::failure::{Blame, Cause, Delivery, Failure};

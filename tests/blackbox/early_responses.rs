@@ -78,3 +78,25 @@ fn a_connection_whose_upload_outlasts_its_response_still_expires() {
     conn.send("x").unwrap();
     conn.wait_closed();
 }
+
+#[test]
+fn an_upload_that_outlasts_its_response_arrives_whole_after_the_client_has_closed() {
+    let (report, received) = mpsc::channel();
+    let origin = Origin::new("a", move |_, conn| {
+        conn.respond(202, &[], "")?;
+        // The pace is the input here: what the client left behind takes seconds to pass on.
+        let mut body = Vec::new();
+        while body.len() < 8_000_000 {
+            body.extend(conn.exactly(40_000)?);
+            std::thread::sleep(std::time::Duration::from_millis(15));
+        }
+        report.send(body).map_err(std::io::Error::other)
+    });
+    let proxy = Ringway::before(&origin, &[]);
+    let mut conn = proxy.connect();
+    conn.send_request("POST /", &["Content-Length: 8000000"], b"").unwrap();
+    assert_eq!(conn.response().unwrap().status(), 202);
+    conn.send(noise(8_000_000)).unwrap();
+    drop(conn);
+    assert!(received.recv_timeout(PATIENCE).unwrap() == noise(8_000_000));
+}

@@ -12,6 +12,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpSocket;
 use tokio_rustls::TlsConnector;
 
+use crate::support::frames::{frame, get_frame, preface};
 use crate::support::modern::{Io, run};
 use crate::support::*;
 
@@ -87,11 +88,6 @@ fn origin() -> Origin {
     })
 }
 
-fn frame(kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Vec<u8> {
-    let length = (payload.len() as u32).to_be_bytes();
-    [&length[1..], &[kind, flags], &stream.to_be_bytes(), payload].concat()
-}
-
 /// A client's connection, read no faster than `step` bytes for each pause.
 struct SlowReader {
     io: Box<dyn Io>,
@@ -157,18 +153,7 @@ impl Case {
             Protocol::Http10 => http1("1.0", option).into(),
             Protocol::Http11 => http1("1.1", option).into(),
             Protocol::Tunnel => http1("1.1", "upgrade\r\nUpgrade: x").into(),
-            Protocol::Http2 => [
-                b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n".to_vec(),
-                frame(4, 0, 0, &[&[0, 4][..], &self.window.to_be_bytes()].concat()),
-                frame(8, 0, 0, &(1u32 << 30).to_be_bytes()),
-                frame(
-                    1,
-                    5,
-                    1,
-                    &[b"\x82\x86\x01\x01h\x04", &[path.len() as u8][..], path.as_bytes()].concat(),
-                ),
-            ]
-            .concat(),
+            Protocol::Http2 => [preface(self.window), get_frame(1, &path)].concat(),
         }
     }
 

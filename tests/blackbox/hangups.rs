@@ -18,31 +18,33 @@ fn a_request_followed_by_fin_is_served() {
 
 #[test]
 fn after_fin_a_response_that_has_begun_may_take_its_time() {
-    let [sent_fin, resume] = <[Latch; 2]>::default();
-    let (fin, go) = (sent_fin.clone(), resume.clone());
-    let origin = Origin::new("a", move |head, conn| {
-        if head.target() == "/never" {
-            return conn.exactly(1).map(drop);
-        }
-        fin.wait();
-        conn.send(CHUNKED)?;
-        go.wait();
-        conn.send_chunk("late")
-    });
-    let proxy = Ringway::before(&origin, &[]);
-    let half_closed = |line| {
-        let mut conn = proxy.connect();
-        conn.send_request(line, &[], b"").unwrap();
-        conn.stream().shutdown(Shutdown::Write).unwrap();
-        conn
-    };
-    let mut served = half_closed("GET /");
-    sent_fin.open();
-    served.head().unwrap();
-    // Once a later request has used up its grace, so has this one.
-    half_closed("GET /never").wait_closed();
-    resume.open();
-    assert_eq!(served.chunk().unwrap(), b"late");
+    for head in [CHUNKED, "HTTP/1.1 200 OK\r\nContent-Length: 4\r\n\r\n"] {
+        let [sent_fin, resume] = <[Latch; 2]>::default();
+        let (fin, go) = (sent_fin.clone(), resume.clone());
+        let origin = Origin::new("a", move |request, conn| {
+            if request.target() == "/never" {
+                return conn.exactly(1).map(drop);
+            }
+            fin.wait();
+            conn.send(head)?;
+            go.wait();
+            conn.send(if head == CHUNKED { "4\r\nlate\r\n0\r\n\r\n" } else { "late" })
+        });
+        let proxy = Ringway::before(&origin, &[]);
+        let half_closed = |line| {
+            let mut conn = proxy.connect();
+            conn.send_request(line, &[], b"").unwrap();
+            conn.stream().shutdown(Shutdown::Write).unwrap();
+            conn
+        };
+        let mut served = half_closed("GET /");
+        sent_fin.open();
+        let response = served.head().unwrap();
+        // Once a later request has used up its grace, so has this one.
+        half_closed("GET /never").wait_closed();
+        resume.open();
+        assert_eq!(served.body(response).unwrap().text(), "late");
+    }
 }
 
 #[test]

@@ -11,6 +11,7 @@ use http::{Request, Response};
 use tokio::sync::Barrier;
 
 use crate::streaming::CHUNKED;
+use crate::support::frames::*;
 use crate::support::modern::*;
 use crate::support::*;
 
@@ -304,4 +305,82 @@ fn shutdown_waits_for_data_that_is_queued_behind_the_clients_window() {
         tokio::time::sleep(std::time::Duration::from_secs(2)).await;
         assert!(read_all(response.body_mut()).await.unwrap().0 == noise(70_000));
     });
+}
+
+#[test]
+fn an_empty_body_that_ends_in_a_frame_of_its_own_finishes_its_request() {
+    let origin = Origin::named("a");
+    let proxy = Ringway::before(&origin, &[]);
+    run(async {
+        let client = FrameClient::connect(&proxy).await;
+        let (response, mut upload) = client.open(&[("content-length", "0")]).await;
+        // Once a later request has been served, this one has begun.
+        client.get(&[]).await.unwrap();
+        // The proxy may have closed the stream by now, as it needs nothing more.
+        let _ = upload.send_data(Bytes::new(), true);
+        read_all(response.await.unwrap().body_mut()).await.unwrap();
+        proxy.wait_metric("upstream_in_flight", &[], 0.0);
+        assert_eq!(proxy.metric("requests_total", &[("code", "200")]), 2.0);
+    });
+}
+
+#[test]
+fn an_http1_clients_response_ends_at_its_length_though_the_upstreams_stream_stays_open() {
+    run(async {
+        let origin = FrameOrigin::start(Habits::default(), |_, mut respond| async move {
+            let head = Response::builder().header("content-length", 2).body(()).unwrap();
+            let mut out = respond.send_response(head, false).unwrap();
+            out.send_data("ok".into(), false).unwrap();
+            std::future::pending().await
+        });
+        let proxy = origin.await.proxy(&[]);
+        let mut conn = proxy.connect();
+        assert_eq!([conn.get("k").text(), conn.get("k").text()], ["ok", "ok"]);
+    });
+}
+
+#[test]
+fn a_fin_fails_open_uploads_and_no_other_stream() {
+    let latch = Latch::default();
+    let held = latch.clone();
+    let origin = Origin::new("a", move |head, conn| {
+        let request = conn.body(head)?;
+        held.wait();
+        conn.respond(200, &[], request.body)
+    });
+    let proxy = Ringway::before(&origin, &["access_log: access.log"]);
+    let mut conn = proxy.connect();
+    let whole = [post_frame(1, "/whole"), frame(0, 1, 1, b"body")].concat();
+    conn.send([preface(65_535), whole, post_frame(3, "/cut")].concat()).unwrap();
+    proxy.wait_metric("upstream_in_flight", &[], 2.0);
+    conn.stream().shutdown(std::net::Shutdown::Write).unwrap();
+    proxy.wait_metric("upstream_in_flight", &[], 1.0);
+    latch.open();
+    let mut frames = std::iter::repeat_with(|| next_data(&mut conn));
+    assert_eq!(frames.find(|(stream, _)| *stream == 1).unwrap().1, b"body");
+    assert!(proxy.access_line("/whole")["error"].is_null());
+    assert_eq!(proxy.metric("upstream_failures_total", &[]), 0.0);
+}
+
+#[test]
+fn a_response_is_logged_while_another_keeps_the_connection_full() {
+    let origin = Origin::new("a", |head, conn| {
+        if head.target() == "/short" {
+            return conn.respond(200, &[], "ok");
+        }
+        conn.send(CHUNKED)?;
+        loop {
+            conn.send_chunk([0; 1 << 16])?;
+        }
+    });
+    let proxy = Ringway::before(&origin, &["access_log: access.log"]);
+    let mut conn = proxy.connect();
+    conn.send([preface(1 << 30), get_frame(1, "/endless")].concat()).unwrap();
+    next_data(&mut conn);
+    conn.send(get_frame(3, "/short")).unwrap();
+    wait_for("its line", || {
+        (0..8).for_each(|_| drop(next_data(&mut conn)));
+        proxy.read("access.log").contains("/short")
+    });
+    assert!(proxy.access_line("/short")["error"].is_null());
 }

@@ -26,9 +26,6 @@ use crate::upstream::{RequestBody, Upload};
 /// Holds most requests whole.
 pub(in crate::server) const HEAD_READ_BYTES: usize = 8 << 10;
 
-/// A response this short is nearly always written at once.
-const SHORT_BYTES: u64 = 8 << 10;
-
 const SLOW_HEAD: &[u8] = b"HTTP/1.1 408 Request Timeout\r\n\
     content-type: text/plain; charset=utf-8\r\n\
     proxy-status: ringway; error=http_request_error\r\n\
@@ -177,12 +174,6 @@ async fn send(connection: &mut Connection, outgoing: &mut Outgoing) -> Result<()
     if *framing == Framing::UntilClose {
         stream.borrow_mut().socket().on_close(OnClose::Reset);
     }
-    // A client that has only half-closed proves that it is there by taking what follows its FIN.
-    if !matches!(framing, Framing::Length(..SHORT_BYTES))
-        && stream.borrow_mut().socket().hangup() == Hangup::Fin
-    {
-        connection.watchdog.note_fin(&mut stream.borrow_mut());
-    }
     let mut decode = |cx: &mut Context<'_>| {
         if let Some((_, codec)) = upload {
             codec.drive(cx);
@@ -190,11 +181,21 @@ async fn send(connection: &mut Connection, outgoing: &mut Outgoing) -> Result<()
     };
 
     let mut pump = Pump::new(std::mem::take(head), *framing);
-    let sent = poll_fn(|cx| {
+    let written_before = stream.borrow_mut().socket().written();
+    let mut sending = poll_fn(|cx| {
         decode(cx);
         pump.poll(cx, body, &mut stream.borrow_mut())
     });
-    let sent = connection.watch(sent).await?;
+    let sent = match poll_fn(|cx| Poll::Ready(Pin::new(&mut sending).poll(cx))).await {
+        Poll::Ready(sent) => sent,
+        Poll::Pending => {
+            // A client that has only half-closed proves that it is there by taking the head.
+            if stream.borrow_mut().socket().hangup() == Hangup::Fin {
+                connection.watchdog.note_fin(written_before);
+            }
+            connection.watch(sending).await?
+        }
+    };
     match sent {
         Ok(()) if *framing == Framing::UntilClose => {
             stream.borrow_mut().socket().on_close(OnClose::Fin)
@@ -204,6 +205,7 @@ async fn send(connection: &mut Connection, outgoing: &mut Outgoing) -> Result<()
         Err(Broken::Source(Cut)) if *framing == Framing::UntilClose => return Err(Ending::Reset),
         Err(Broken::Source(Cut)) => return Err(Ending::Lingering),
     }
+    connection.watchdog.enter(Phase::SelfTimed);
     let mut finished = pin!(body.finish());
     let line = connection.watch(poll_fn(|cx| {
         decode(cx);

@@ -27,13 +27,7 @@ const CONNECTION_WINDOW: u32 = STREAM_WINDOW * MAX_STREAMS;
 
 type Session<'a> = h2::server::Connection<Transport<'a>, DataFrame>;
 
-struct Streams {
-    context: Rc<Context>,
-    tasks: JoinSet<Option<LogLine>>,
-    /// Of responses whose end h2 may not have written yet.
-    lines: Vec<LogLine>,
-    has_had_any: bool,
-}
+type Streams = JoinSet<Option<LogLine>>;
 
 pub(in crate::server) async fn serve(connection: &mut Connection) -> Ending {
     let input = Cell::new(Input::Open);
@@ -55,17 +49,14 @@ pub(in crate::server) async fn serve(connection: &mut Connection) -> Ending {
         Err(expiry) => return expiry.into(),
     };
 
-    let (client, caught_up_at, uploads) =
-        (connection.client.clone(), Cell::new(None), Rc::default());
-    let context = Rc::new(Context { client, caught_up_at, uploads });
-    let mut streams =
-        Streams { context, tasks: JoinSet::new(), lines: Vec::new(), has_had_any: false };
-    let ending = multiplex(connection, session, &input, &mut streams).await;
+    let (caught_up_at, input_ended) = Default::default();
+    let context = Rc::new(Context { client: connection.client.clone(), caught_up_at, input_ended });
+    let mut streams = Streams::new();
+    let ending = multiplex(connection, session, &input, &context, &mut streams).await;
     // With h2 gone, a stream either has all been written or is about to fail.
-    while let Some(ended) = streams.tasks.join_next().await {
-        streams.lines.extend(ended.ok().flatten());
+    while let Some(ended) = streams.join_next().await {
+        connection.log_on_delivery(ended.ok().flatten());
     }
-    streams.log_written(connection);
     ending
 }
 
@@ -73,54 +64,51 @@ async fn multiplex(
     connection: &mut Connection,
     mut session: Session<'_>,
     input: &Cell<Input>,
+    context: &Rc<Context>,
     streams: &mut Streams,
 ) -> Ending {
-    let client = connection.client.clone();
-    let live = &client.worker.live;
+    let live = &context.client.worker.live;
     // One that connects while the proxy is leaving would only come straight back.
     let came_in_time = live.is_in(ProcessPhase::Serving);
-    let (mut is_leaving, mut was_closed) = (false, false);
+    let (mut is_leaving, mut has_had_request) = (false, false);
     poll_fn(|cx| {
         loop {
-            while let Poll::Ready(Some(ended)) = streams.tasks.poll_join_next(cx) {
-                streams.lines.extend(ended.ok().flatten());
-            }
             while let Poll::Ready(accepted) = pin!(session.accept()).poll(cx) {
                 let Some(Ok((request, respond))) = accepted else {
                     return Poll::Ready(Ending::Lingering);
                 };
-                streams.tasks.spawn_local(stream::serve(streams.context.clone(), request, respond));
-                streams.has_had_any = true;
-                // So that the end of the new task wakes this one.
-                if let Poll::Ready(Some(ended)) = streams.tasks.poll_join_next(cx) {
-                    streams.lines.extend(ended.ok().flatten());
-                }
+                // Boxed, since tokio copies a task's future several times.
+                streams.spawn_local(Box::pin(stream::serve(context.clone(), request, respond)));
+                has_had_request = true;
             }
-            let is_written = streams.log_written(connection);
+            while let Poll::Ready(Some(ended)) = streams.poll_join_next(cx) {
+                connection.log_on_delivery(ended.ok().flatten());
+            }
+            let is_flushed = !connection.stream().socket().is_blocked;
+            if is_flushed {
+                connection.watchdog.delivery.note_flushed(connection.stream.borrow_mut().socket());
+            }
             let is_closed = input.get() == Input::Closed;
-            // By its second poll after a FIN, every upload has seen the frames that came before.
-            let cuts_upload = was_closed && Rc::strong_count(&streams.context.uploads) > 1;
-            if is_closed && (cuts_upload || (streams.tasks.is_empty() && is_written)) {
+            if is_closed && streams.is_empty() && is_flushed {
                 return Poll::Ready(Ending::Lingering);
             }
-            if is_closed && !std::mem::replace(&mut was_closed, true) {
-                connection.watchdog.note_fin(&mut connection.stream.borrow_mut());
-                cx.waker().wake_by_ref();
+            if is_closed && context.input_ended.set(()).is_ok() {
+                connection.watchdog.note_fin(0);
             }
 
             connection.watchdog.enter(match input.get() {
                 Input::InHead(number) => Phase::ReadingHead(number),
-                _ if !streams.tasks.is_empty() => Phase::Multiplexing,
+                _ if !streams.is_empty() => Phase::SelfTimed,
                 _ if is_leaving => Phase::Leaving,
                 _ => Phase::Idle,
             });
             let expiry = connection.poll_expiry(cx);
-            streams.context.caught_up_at.set(connection.watchdog.delivery.caught_up_at());
+            context.caught_up_at.set(connection.watchdog.delivery.caught_up_at());
             // After a FIN, GOAWAY is also what makes a client that has left reset the connection.
             let should_leave = is_closed
                 || live.is_in(ProcessPhase::Stopping)
                 || (came_in_time && live.is_in(ProcessPhase::Leaving))
-                || (client.admission == Admission::TurnedAway && streams.has_had_any);
+                || (context.client.admission == Admission::TurnedAway && has_had_request);
             match expiry {
                 Poll::Ready(Expiry::TimedOut) if connection.watchdog.phase() == Phase::Idle => {}
                 Poll::Ready(expiry) => return Poll::Ready(expiry.into()),
@@ -133,17 +121,4 @@ async fn multiplex(
         }
     })
     .await
-}
-
-impl Streams {
-    /// For just after h2 has been polled. True if it has written all that it can.
-    fn log_written(&mut self, connection: &mut Connection) -> bool {
-        let is_written = !connection.stream().socket().is_blocked();
-        if is_written {
-            for line in self.lines.drain(..) {
-                connection.log_on_delivery(Some(line));
-            }
-        }
-        is_written
-    }
 }

@@ -11,13 +11,14 @@ use h2::server::SendResponse;
 use h2::{Reason, RecvStream};
 use http::header::DATE;
 use http::{HeaderValue, Request};
+use tokio::sync::SetOnce;
 use tokio::time::Instant;
 
 use crate::headers;
 use crate::proxy::{self, Client, LogLine, Response};
 use crate::rt::Alarm;
 use crate::server::watchdog;
-use crate::transfer::{DataFrame, Http2Receiver, Http2Sender, Source};
+use crate::transfer::{DataFrame, DoneWhen, Http2Receiver, Http2Sender, Source};
 use crate::upstream::RequestBody;
 
 /// What a connection's streams need to know of it.
@@ -25,8 +26,8 @@ pub(super) struct Context {
     pub client: Rc<Client>,
     /// When the client was last seen to be reading over a link that is full.
     pub caught_up_at: Cell<Option<Instant>>,
-    /// Each upload that is still arriving holds a reference.
-    pub uploads: Rc<()>,
+    /// Set at the client's FIN.
+    pub input_ended: SetOnce<()>,
 }
 
 /// Gives the access log's line, if h2 has written the whole response.
@@ -40,7 +41,9 @@ pub(super) async fn serve(
         RequestBody::Empty
     } else {
         let length = headers::content_length(&head.headers);
-        RequestBody::http2(Http2Receiver::new(body, context.uploads.clone()), length)
+        let context = context.clone();
+        let cut = async move { *context.input_ended.wait().await };
+        RequestBody::http2(Http2Receiver::new(body, cut), length)
     };
     let Response { mut head, mut body, .. } = {
         let mut handled = pin!(proxy::handle(&context.client, head, body));
@@ -59,9 +62,11 @@ pub(super) async fn serve(
         respond.send_response(http::Response::from_parts(head, ()), body.is_at_end()).ok()?;
     if !body.is_at_end() {
         let patience = watchdog::limits(&context.client).idle_timeout.min(body.idle_timeout());
-        let (mut sender, mut alarm) = (Http2Sender::new(stream), Alarm::default());
+        let done_when = if body.is_logged() { DoneWhen::Written } else { DoneWhen::Unhindered };
+        let mut sender = Http2Sender::new(stream, Reason::INTERNAL_ERROR, done_when);
+        let mut alarm = Alarm::default();
         let sent = poll_fn(|cx| {
-            if let Poll::Ready(sent) = sender.poll(cx, &mut body, Reason::INTERNAL_ERROR) {
+            if let Poll::Ready(sent) = sender.poll(cx, &mut body) {
                 return Poll::Ready(sent.ok());
             }
             // A client can refuse a response by keeping its window shut.

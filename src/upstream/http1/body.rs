@@ -47,7 +47,9 @@ impl Http1Body {
 
     /// The connection, after a 101.
     pub fn take_stream(&mut self) -> Option<Stream> {
-        self.connection.take()?.transport.into_stream()
+        let PooledConnection { transport, codec, .. } = self.connection.take()?;
+        drop(codec);
+        transport.into_stream()
     }
 }
 

@@ -1,42 +1,30 @@
 //! Sending a request over HTTP/1, up to the head of its response.
 
 use std::future::poll_fn;
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::rc::Rc;
-use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use bytes::Bytes;
-use http::{Request, Response, StatusCode};
-use hyper::body::{Body, Frame, Incoming, SizeHint};
-use hyper::client::conn::TrySendError;
-use hyper::client::conn::http1::{Builder, Connection};
-use hyper_util::rt::TokioIo;
-use tokio::sync::Notify;
+use http::{Response, StatusCode};
+use hyper::body::{Body, Incoming};
 use tokio::task::coop::unconstrained;
 use tokio::time::Instant;
 
 use super::body::{Http1Body, Keep};
+use super::codec::{Codec, SendError};
 use super::idle::{IdleConnections, PooledConnection};
 use super::transport::{Reading, Transport, Writing};
-use crate::config::HeaderCase;
 use crate::headers::{HopByHop, Persistence};
 use crate::rt::Task;
-use crate::transfer::{Framing, Source};
-use crate::upstream::attempt::{Attempt, ResponseDeadline};
+use crate::transfer::Framing;
+use crate::upstream::attempt::ResponseDeadline;
 use crate::upstream::failure::{Cause, Delivery, Failure};
-use crate::upstream::request::{Upload, UploadReader};
+use crate::upstream::request::Upload;
 use crate::upstream::response_head::{self, Content};
 
-/// The most of an upload that is queued, and the largest head of a response.
-const BUFFER_BYTES: usize = 256 << 10;
-/// hyper's own limit of 100 is within reach of a response that sets many cookies.
-const MAX_HEADERS: usize = 1000;
 /// Taken off an announced keep-alive timeout, for the time that a request takes to get there.
 const KEEP_ALIVE_MARGIN: Duration = Duration::from_secs(1);
-
-type Codec = Connection<TokioIo<Transport>, Outgoing>;
 
 /// A response's body, its length if that is known, and the task of an upload that is still going.
 type Started = (Http1Body, Option<u64>, Option<Task>);
@@ -47,8 +35,11 @@ pub(in crate::upstream) async fn exchange(
     deadline: ResponseDeadline<'_>,
 ) -> Result<Response<Started>, Failure> {
     let attempt = deadline.attempt;
-    let (response, codec) = send(&connection, &deadline).await?;
-    let (mut head, unused_body) = response.into_parts();
+    let mut codec = match connection.codec.take() {
+        Some(codec) => codec,
+        None => Codec::new(connection.transport.clone(), attempt.endpoint.header_case).await?,
+    };
+    let (mut head, unused_body) = send(&mut codec, &connection, &deadline).await?.into_parts();
     let found = HopByHop::find(&head.headers);
     let mut framing = match unused_body.size_hint().exact() {
         _ if head.status == StatusCode::SWITCHING_PROTOCOLS => Framing::UntilClose,
@@ -58,18 +49,19 @@ pub(in crate::upstream) async fn exchange(
     };
 
     let is_sent = attempt.body.unfinished().is_none()
-        && connection.transport.state().writing == Writing::Flushed;
+        && connection.transport.is_flushed(&Context::from_waker(Waker::noop()))
+        && connection.transport.state().writing != Writing::Failed;
     let mut uploading = None;
-    match (codec, attempt.body.upload()) {
-        (Some(codec), Some(upload)) if !is_sent => {
+    match attempt.body.upload() {
+        Some(upload) if !is_sent => {
             let transport = connection.transport.clone();
             uploading =
                 Some(Task::spawn(upload_rest(codec, unused_body, transport, upload.clone())));
         }
-        done => drop(done),
+        _ => connection.codec = Some(codec).filter(|codec| codec.is_idle()),
     }
 
-    let persists = found.persistence(&head.headers, head.version) == Persistence::KeepAlive;
+    let persists = found.persistence(head.version) == Persistence::KeepAlive;
     // The upstream's clock may start as soon as this, if the rest of the body fits its buffers.
     let at_most_until = found
         .keep_alive_timeout(&head.headers)
@@ -93,33 +85,21 @@ pub(in crate::upstream) async fn exchange(
     Ok(Response::from_parts(head, (Http1Body::new(connection, framing, keep), length, uploading)))
 }
 
-/// Polls hyper inside the request's own task. Also gives hyper's half, unless that has ended.
 async fn send(
+    codec: &mut Codec,
     connection: &PooledConnection,
     deadline: &ResponseDeadline<'_>,
-) -> Result<(Response<Incoming>, Option<Codec>), Failure> {
+) -> Result<Response<Incoming>, Failure> {
     let (attempt, transport) = (deadline.attempt, &connection.transport);
-    let (mut sender, codec) = Builder::new()
-        .max_buf_size(BUFFER_BYTES)
-        .max_headers(MAX_HEADERS)
-        .preserve_header_case(attempt.endpoint.header_case == HeaderCase::Preserved)
-        // RFC 9112 §5.1 and §5.2 have a proxy mend these two rather than fail.
-        .allow_spaces_after_header_name_in_responses(true)
-        .allow_obsolete_multiline_headers_in_responses(true)
-        .handshake(TokioIo::new(transport.clone()))
-        .await
-        .map_err(|error| Failure::new(Cause::Closed, Delivery::Unsent).because(&error))?;
-    // Only a poll of the codec can complete it, so it needs no waker, and must not give up its turn.
-    let mut response = pin!(unconstrained(sender.try_send_request(request(attempt))));
-    drop(sender);
-    let (mut codec, mut unparsed): (Option<Codec>, _) = (Some(codec), Bytes::new());
-    transport.state().reading = Reading::LineStart;
+    // It is given no waker, so it must not give up its turn.
+    let mut response = pin!(unconstrained(codec.send(attempt)));
+    transport.state().reading = Reading::First;
     let outcome = poll_fn(|cx| {
+        transport.state().task.clone_from(cx.waker());
+        // With no upload only the socket is waited for, and hyper's own wake-ups are for nothing.
+        let waker = if attempt.body.upload().is_some() { cx.waker() } else { Waker::noop() };
         loop {
-            // An error goes to the request that it concerns.
-            if let Some(ended) = codec.take_if(|codec| Pin::new(codec).poll(cx).is_ready()) {
-                unparsed = ended.into_parts().read_buf;
-            }
+            let _ = codec.poll(&mut Context::from_waker(waker));
             let polled = response.as_mut().poll(&mut Context::from_waker(Waker::noop()));
             if polled.is_ready() {
                 return polled.map(Ok);
@@ -132,39 +112,16 @@ async fn send(
             state.reading = Reading::LineStart;
         }
     });
-    match outcome.await? {
-        Ok(response) => Ok((response, codec)),
-        Err(error) => Err(attempt.explain(classify(&error, &unparsed, connection))),
-    }
-}
-
-fn request(attempt: &Attempt<'_>) -> Request<Outgoing> {
-    let mut request = Request::from_parts(attempt.head.clone(), Outgoing(None));
-    if let Some(upload) = attempt.body.upload() {
-        let continued = upload.awaits_continue().then(Arc::<Notify>::default);
-        if let Some(continued) = continued.clone() {
-            hyper::ext::on_informational(&mut request, move |interim| {
-                if interim.status() == StatusCode::CONTINUE {
-                    continued.notify_one();
-                }
-            });
-        }
-        request.body_mut().0 = Some(upload.reader(continued));
-    }
-    request
+    outcome.await?.map_err(|error| attempt.explain(classify(&error, codec, connection)))
 }
 
 #[cold]
-fn classify(
-    error: &TrySendError<Request<Outgoing>>,
-    unparsed: &[u8],
-    connection: &PooledConnection,
-) -> Failure {
+fn classify(error: &SendError, codec: &Codec, connection: &PooledConnection) -> Failure {
     let (cause, delivery) = if error.message().is_some() {
         (Cause::Closed, Delivery::Unsent)
     } else if error.error().is_parse() {
         (Cause::Protocol, Delivery::Responded)
-    } else if unparsed.is_empty() {
+    } else if !codec.has_partial_head {
         (Cause::Closed, Delivery::Sent)
     } else {
         (Cause::Closed, Delivery::Responded)
@@ -176,35 +133,13 @@ fn classify(
 
 /// Goes on whether or not the response is read. hyper would stop if its idea of the response's
 /// body were dropped.
-async fn upload_rest(mut codec: Codec, _body: Incoming, transport: Transport, upload: Upload) {
-    poll_fn(|cx| match (Pin::new(&mut codec).poll(cx), transport.state().writing) {
-        (Poll::Ready(_), _) | (_, Writing::Failed) => Poll::Ready(()),
-        (_, Writing::Flushed) if upload.is_complete() => Poll::Ready(()),
-        _ => Poll::Pending,
+async fn upload_rest(mut codec: Box<Codec>, _body: Incoming, transport: Transport, upload: Upload) {
+    poll_fn(|cx| {
+        transport.state().task.clone_from(cx.waker());
+        let is_over = codec.poll(cx).is_ready()
+            || transport.state().writing == Writing::Failed
+            || (upload.is_complete() && transport.is_flushed(cx));
+        if is_over { Poll::Ready(()) } else { Poll::Pending }
     })
     .await;
-}
-
-/// What hyper sends.
-struct Outgoing(Option<UploadReader>);
-
-impl Body for Outgoing {
-    type Data = Bytes;
-    type Error = Failure;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
-        self.0.as_mut().map_or(Poll::Ready(None), |reader| reader.poll_frame(cx))
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.0.as_ref().is_none_or(UploadReader::is_at_end)
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        let left = self.0.as_ref().map_or(Some(0), UploadReader::length_left);
-        left.map_or_else(SizeHint::default, SizeHint::with_exact)
-    }
 }

@@ -6,6 +6,7 @@ use std::task::{Context, Waker};
 use rustc_hash::FxHashMap;
 use tokio::time::Instant;
 
+use super::codec::Codec;
 use super::transport::Transport;
 use crate::rt::Hangup;
 use crate::upstream::attempt::{Owner, Reuse};
@@ -22,6 +23,8 @@ pub(in crate::upstream) struct IdleConnections {
 
 pub(in crate::upstream) struct PooledConnection {
     pub transport: Transport,
+    /// Only between short responses.
+    pub codec: Option<Box<Codec>>,
     /// Whom the upstream takes every request on it to be from, once it has carried a sign-in.
     pub owner: Option<Owner>,
     /// It has been idle, so the upstream is within its rights to have closed it.
@@ -72,10 +75,12 @@ impl IdleConnections {
         !self.shared.take().is_empty()
     }
 
-    /// Closes those that are dead, expired or whose owner has left. True if any remain.
+    /// Frees their buffers, and closes those that are dead, expired or whose owner has left.
+    /// True if any remain.
     pub fn sweep(&self, now: Instant) -> bool {
         let sweep = |stack: &mut Stack| {
-            stack.retain(|(connection, until)| {
+            stack.retain_mut(|(connection, until)| {
+                connection.codec = None;
                 let is_orphan = connection.owner.as_ref().is_some_and(Owner::has_left);
                 now < *until && !is_orphan && connection.is_quiet()
             });

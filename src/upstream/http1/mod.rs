@@ -1,7 +1,8 @@
-//! HTTP/1 towards upstreams. hyper sends the request and parses the response's head, and is then
-//! done: the body is read straight from the connection.
+//! HTTP/1 towards upstreams. hyper sends the request and parses the response's head. The
+//! body is read straight from the connection.
 
 mod body;
+mod codec;
 mod exchange;
 mod idle;
 mod transport;

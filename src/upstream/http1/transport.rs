@@ -1,12 +1,12 @@
-//! An HTTP/1 connection as hyper sees it: one on which nothing follows the head of a response.
+//! An HTTP/1 connection as hyper sees it: it can take nothing past the head of a response.
 
 use std::cell::{RefCell, RefMut};
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::rc::Rc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
 
-use bytes::{Buf, BytesMut};
+use bytes::Buf;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use crate::rt::{Alarm, Stream};
@@ -22,12 +22,16 @@ pub(super) struct State {
     pub stream: Stream,
     pub reading: Reading,
     pub writing: Writing,
+    /// Woken by the socket, whatever waker hyper has.
+    pub task: Waker,
     /// Stays with the connection, so that a request creates no timer.
     pub alarm: Alarm,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Reading {
+    /// Nothing has come yet.
+    First,
     LineStart,
     InLine,
     /// hyper has been given an empty line. Whether that ended the final head is for it to say.
@@ -45,6 +49,9 @@ impl Reading {
     /// How much of `input` comes before the next pause.
     fn scan(&mut self, input: &[u8]) -> usize {
         let mut start = 0;
+        if *self == Self::First {
+            *self = Self::LineStart;
+        }
         let is_blank = |line: &[u8]| matches!(line, [] | [b'\r']);
         for end in memchr::memchr_iter(b'\n', input) {
             if *self == Self::LineStart && is_blank(&input[start..end]) {
@@ -62,12 +69,24 @@ impl Reading {
 
 impl Transport {
     pub fn new(stream: Stream) -> Self {
-        let (reading, writing) = (Reading::LineStart, Writing::Flushed);
-        Self(Rc::new(RefCell::new(State { stream, reading, writing, alarm: Alarm::default() })))
+        let (reading, writing, task) = (Reading::First, Writing::Flushed, Waker::noop().clone());
+        Self(Rc::new(RefCell::new(State {
+            stream,
+            reading,
+            writing,
+            task,
+            alarm: Alarm::default(),
+        })))
     }
 
     pub(super) fn state(&self) -> RefMut<'_, State> {
         self.0.borrow_mut()
+    }
+
+    /// True if the kernel has all that hyper has written, or writing has failed.
+    pub(super) fn is_flushed(&self, cx: &Context<'_>) -> bool {
+        let state = &mut *self.state();
+        state.writing != Writing::Blocked && state.stream.socket().poll_settled(cx).is_ready()
     }
 
     /// `None` while hyper still has its copy.
@@ -79,18 +98,19 @@ impl Transport {
     /// closed. Hiding the error lets the read side find that response, or else the same error.
     fn write<T>(
         &self,
-        write: impl FnOnce(Pin<&mut Stream>) -> Poll<io::Result<T>>,
+        write: impl FnOnce(Pin<&mut Stream>, &mut Context<'_>) -> Poll<io::Result<T>>,
     ) -> Poll<io::Result<T>> {
         let state = &mut *self.state();
         if state.writing == Writing::Failed {
             return Poll::Pending;
         }
         let outcome;
-        (state.writing, outcome) = match write(Pin::new(&mut state.stream)) {
-            Poll::Ready(Ok(done)) => (Writing::Flushed, Poll::Ready(Ok(done))),
-            Poll::Ready(Err(_)) => (Writing::Failed, Poll::Pending),
-            Poll::Pending => (Writing::Blocked, Poll::Pending),
-        };
+        (state.writing, outcome) =
+            match write(Pin::new(&mut state.stream), &mut Context::from_waker(&state.task)) {
+                Poll::Ready(Ok(done)) => (Writing::Flushed, Poll::Ready(Ok(done))),
+                Poll::Ready(Err(_)) => (Writing::Failed, Poll::Pending),
+                Poll::Pending => (Writing::Blocked, Poll::Pending),
+            };
         outcome
     }
 }
@@ -98,22 +118,24 @@ impl Transport {
 impl AsyncRead for Transport {
     fn poll_read(
         self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
+        _: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let State { stream, reading, .. } = &mut *self.state();
+        let State { stream, reading, task, .. } = &mut *self.state();
         if *reading == Reading::Paused {
             return Poll::Pending;
         }
         if stream.unread.is_empty() {
-            ready!(stream.poll_fill(cx, HEAD_READ_BYTES))?;
+            ready!(stream.poll_fill(&mut Context::from_waker(task), HEAD_READ_BYTES))?;
         }
-        let count = reading.scan(&stream.unread[..stream.unread.len().min(buf.remaining())]);
-        buf.put_slice(&stream.unread[..count]);
+        let input = &stream.unread[..stream.unread.len().min(buf.remaining())];
+        // Past a head that cannot be an interim one, hyper gets a copy of what came with it. If
+        // that is the whole body, hyper is then ready for another request, and need not be rebuilt.
+        let is_final = *reading == Reading::First
+            && input.get(..10).is_some_and(|start| start.starts_with(b"HTTP/") && start[9] != b'1');
+        let count = reading.scan(input);
+        buf.put_slice(if is_final { input } else { &input[..count] });
         stream.unread.advance(count);
-        if stream.unread.is_empty() {
-            stream.unread = BytesMut::new();
-        }
         Poll::Ready(Ok(()))
     }
 }
@@ -129,18 +151,18 @@ impl AsyncWrite for Transport {
 
     fn poll_write_vectored(
         self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
+        _: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.write(|stream| stream.poll_write_vectored(cx, slices))
+        self.write(|stream, cx| stream.poll_write_vectored(cx, slices))
     }
 
     fn is_write_vectored(&self) -> bool {
         true
     }
 
-    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.write(|stream| stream.poll_flush(cx))
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.write(|stream, cx| stream.poll_flush(cx))
     }
 
     /// The connection outlives hyper's use of it.

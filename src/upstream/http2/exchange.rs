@@ -1,6 +1,6 @@
 //! Sending a request over HTTP/2, and reading its response.
 
-use std::future::poll_fn;
+use std::future::{pending, poll_fn};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
@@ -15,7 +15,7 @@ use tokio::time::Instant;
 use super::connection::{SharedConnections, Slot};
 use crate::headers::{self, HopByHop};
 use crate::rt::{Alarm, Stream, Task};
-use crate::transfer::{DataFrame, Http2Receiver, Http2Sender, Polled, Source};
+use crate::transfer::{DataFrame, DoneWhen, Http2Receiver, Http2Sender, Polled, Source};
 use crate::upstream::attempt::{Attempt, ResponseDeadline};
 use crate::upstream::failure::{Blame, Cause, Delivery, Failure};
 use crate::upstream::request::{Upload, UploadReader};
@@ -92,7 +92,7 @@ pub(in crate::upstream) async fn exchange(
     let length;
     (body.stage, length) = match response_head::mend(&mut head, found, attempt.head)? {
         Content::Allowed if !stream.is_end_stream() => (
-            Stage::Receiving(Http2Receiver::new(stream, ())),
+            Stage::Receiving(Http2Receiver::new(stream, pending())),
             headers::content_length(&head.headers),
         ),
         _ => (Stage::Over, Some(0)),
@@ -123,10 +123,9 @@ fn request(attempt: &Attempt<'_>) -> Request<()> {
 }
 
 fn start_upload(stream: SendStream<DataFrame>, mut reader: UploadReader) -> Task {
-    let mut sender = Http2Sender::new(stream);
+    let mut sender = Http2Sender::new(stream, Reason::CANCEL, DoneWhen::Written);
     // Its failures show in the upload or the response.
-    let mut send =
-        move |cx: &mut Context<'_>| sender.poll(cx, &mut reader, Reason::CANCEL).map(drop);
+    let mut send = move |cx: &mut Context<'_>| sender.poll(cx, &mut reader).map(drop);
     // Now, so that what is there goes in one write with the head.
     let is_over = send(&mut Context::from_waker(Waker::noop())).is_ready();
     Task::spawn(poll_fn(move |cx| if is_over { Poll::Ready(()) } else { send(cx) }))

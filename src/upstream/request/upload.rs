@@ -80,7 +80,11 @@ impl Upload {
 
     /// For a body that goes out over HTTP/1 with a `Content-Length`.
     pub fn end_at_length(&self) {
-        self.0.borrow_mut().ends_at_length = true;
+        let mut state = self.0.borrow_mut();
+        state.ends_at_length = true;
+        if state.length == Some(0) {
+            state.stage = Stage::Complete(None);
+        }
     }
 
     /// Fails at once if the announced length is past the limit, or else when the body gets there.

@@ -1,6 +1,7 @@
 //! Starts the proxy and its upstreams, well-behaved or not.
 
 mod dns;
+pub mod frames;
 mod load;
 pub mod modern;
 mod origin;

@@ -1,0 +1,109 @@
+//! hyper's part in an exchange with an HTTP/1 upstream: it sends the request and parses the head of
+//! the response. It has no task, and is polled by the request that uses it.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use http::{Request, Response, StatusCode};
+use hyper::body::{Body, Frame, Incoming, SizeHint};
+use hyper::client::conn::TrySendError;
+use hyper::client::conn::http1::{Builder, Connection, SendRequest};
+use hyper_util::rt::TokioIo;
+use tokio::sync::Notify;
+
+use super::transport::Transport;
+use crate::config::HeaderCase;
+use crate::transfer::Source;
+use crate::upstream::attempt::Attempt;
+use crate::upstream::failure::{Cause, Delivery, Failure};
+use crate::upstream::request::UploadReader;
+
+/// The most of an upload that is queued, and the largest head of a response.
+const BUFFER_BYTES: usize = 256 << 10;
+/// hyper's own limit of 100 is within reach of a response that sets many cookies.
+const MAX_HEADERS: usize = 1000;
+
+pub(super) type SendError = TrySendError<Request<Outgoing>>;
+
+pub(in crate::upstream) struct Codec {
+    sender: SendRequest<Outgoing>,
+    /// `None` once it has ended.
+    hyper: Option<Connection<TokioIo<Transport>, Outgoing>>,
+    /// It ended in the middle of a head.
+    pub has_partial_head: bool,
+}
+
+impl Codec {
+    pub(super) async fn new(transport: Transport, case: HeaderCase) -> Result<Box<Self>, Failure> {
+        let (sender, hyper) = Builder::new()
+            .max_buf_size(BUFFER_BYTES)
+            .max_headers(MAX_HEADERS)
+            .preserve_header_case(case == HeaderCase::Preserved)
+            // RFC 9112 §5.1 and §5.2 have a proxy mend these two rather than fail.
+            .allow_spaces_after_header_name_in_responses(true)
+            .allow_obsolete_multiline_headers_in_responses(true)
+            .handshake(TokioIo::new(transport))
+            .await
+            .map_err(|error| Failure::new(Cause::Closed, Delivery::Unsent).because(&error))?;
+        Ok(Box::new(Self { sender, hyper: Some(hyper), has_partial_head: false }))
+    }
+
+    /// Only [`Self::poll`] can complete what this gives.
+    pub(super) fn send(
+        &mut self,
+        attempt: &Attempt<'_>,
+    ) -> impl Future<Output = Result<Response<Incoming>, SendError>> + use<> {
+        let mut request = Request::from_parts(attempt.head.clone(), Outgoing(None));
+        if let Some(upload) = attempt.body.upload() {
+            let continued = upload.awaits_continue().then(Arc::<Notify>::default);
+            if let Some(continued) = continued.clone() {
+                hyper::ext::on_informational(&mut request, move |interim| {
+                    if interim.status() == StatusCode::CONTINUE {
+                        continued.notify_one();
+                    }
+                });
+            }
+            request.body_mut().0 = Some(upload.reader(continued));
+        }
+        self.sender.try_send_request(request)
+    }
+
+    /// Ready once hyper has ended. An error goes to the request that it concerns.
+    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if let Some(ended) = self.hyper.take_if(|hyper| Pin::new(hyper).poll(cx).is_ready()) {
+            self.has_partial_head = !ended.into_parts().read_buf.is_empty();
+        }
+        if self.hyper.is_none() { Poll::Ready(()) } else { Poll::Pending }
+    }
+
+    /// True if it has seen a whole response, and so can take another request.
+    pub(super) fn is_idle(&self) -> bool {
+        self.sender.is_ready()
+    }
+}
+
+/// What hyper sends.
+pub(super) struct Outgoing(Option<UploadReader>);
+
+impl Body for Outgoing {
+    type Data = Bytes;
+    type Error = Failure;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+        self.0.as_mut().map_or(Poll::Ready(None), |reader| reader.poll_frame(cx))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.0.as_ref().is_none_or(UploadReader::is_at_end)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        let left = self.0.as_ref().map_or(Some(0), UploadReader::length_left);
+        left.map_or_else(SizeHint::default, SizeHint::with_exact)
+    }
+}
