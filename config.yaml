@@ -30,5 +30,6 @@ timeouts:
   connect: 2s
   response: 60s          # from the end of the upload to the start of the response
   idle: 5m               # silence in the middle of a body
+  keepalive: 30s         # an unused connection; keep it below the upstream's own limit
 
 expose_upstream: false   # true adds X-Ringway-Upstream: NAME to responses

@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderValue, Response, StatusCode};
 
 use super::refusal::Refusal;
 
-/// HTTP/1 carries only the trailers that were announced, and gRPC servers announce none.
+/// An HTTP/1 client expects trailers to be announced, and gRPC servers announce none.
 pub(super) const TRAILERS: HeaderValue =
     HeaderValue::from_static("grpc-status, grpc-message, grpc-status-details-bin");
 
