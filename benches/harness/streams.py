@@ -30,6 +30,7 @@ _MESSAGE = b"m" * 100
 _CLIENT_FRAME = bytes([0x81, 0x80 | len(_MESSAGE), 0, 0, 0, 0]) + _MESSAGE
 _SERVER_FRAME = bytes([0x81, len(_MESSAGE)]) + _MESSAGE
 _EVENT = b"data: " + _MESSAGE + b"\n\n"
+_OPENING_SECONDS = 40
 
 
 @contextlib.contextmanager
@@ -91,7 +92,10 @@ def measure(server: Server, deployment: Deployment) -> IdleSample:
     before = resident_bytes(server.pid)
     with contextlib.ExitStack() as cleanup:
         streams = []
+        deadline = time.monotonic() + _OPENING_SECONDS
         for key in itertools.islice(itertools.cycle(KEYS), workload.connections):
+            if time.monotonic() > deadline:
+                raise ToolError(f"only {len(streams)} streams opened in {_OPENING_SECONDS} s")
             stream = socket.create_connection((listen.host, listen.port), TIMEOUT_SECONDS)
             streams.append(cleanup.enter_context(stream))
             begin(stream, f"Host: bench\r\n{KEY_HEADER}: {key}\r\n".encode())

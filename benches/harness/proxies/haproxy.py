@@ -11,6 +11,8 @@ from .base import Launch, Proxy, version_in
 _LARGE_POOLS = "tune.pool-low-fd-ratio 80\ntune.pool-high-fd-ratio 90"
 # Large answers are spliced through a pipe. Larger buffers would only copy more before that starts.
 _LARGE_PIPES = "tune.pipesize 262144\nmaxpipes 256"
+# Without it, each event waits 200 ms for more to share its packet.
+_PROMPT_EVENTS = "option http-no-delay"
 
 
 class Haproxy(Proxy):
@@ -38,6 +40,7 @@ class Haproxy(Proxy):
                 timeout server 60s
                 option tcp-smart-connect
                 {"option splice-response" if workload.large_answers else ""}
+                {_PROMPT_EVENTS if workload.streams else ""}
             listen pool
                 bind {deployment.listen} {_tls(deployment)}
                 balance {"uri path-only" if workload.keyed_on_path else f"hdr({KEY_HEADER})"}
