@@ -5,9 +5,11 @@ listen: 127.0.0.1:8080   # :8080 would mean every interface
 admin: 127.0.0.1:9180    # /metrics, /healthz and /readyz; or off
 
 # Requests with the same key go to the same upstream. The first source with a value wins.
+# A key is something that the client brings. For a login, Socket.IO or any other session whose
+# id the server issues, see docs/recipes.md.
 key:
   - header:X-User-Id
-  - cookie:session
+  - query:user
   - client_ip
 
 # An upstream's name is its identity on the ring, so with a name it can change address and keep

@@ -33,7 +33,7 @@ impl SizeClass {
         let (step, first) = match layout.size() {
             _ if layout.align() > FINE_STEP => return None,
             1..=COARSE_STEP => (FINE_STEP, 0),
-            1..=LARGEST => (COARSE_STEP, COARSE_STEP / FINE_STEP),
+            size if (1..=LARGEST).contains(&size) => (COARSE_STEP, COARSE_STEP / FINE_STEP),
             _ => return None,
         };
         let steps = layout.size().div_ceil(step);

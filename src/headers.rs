@@ -166,6 +166,20 @@ pub(crate) fn content_length(headers: &HeaderMap) -> Option<u64> {
     headers.get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
 }
 
+pub(crate) const EVENT_STREAM: &str = "text/event-stream";
+
+/// `Content-Type` in lower case, less its parameters.
+pub(crate) fn media_type(headers: &HeaderMap) -> Option<String> {
+    let value = String::from_utf8_lossy(headers.get(http::header::CONTENT_TYPE)?.as_bytes());
+    Some(value.split(';').next()?.trim().to_ascii_lowercase())
+}
+
+/// The codings of the content, in the order in which they were applied.
+pub(crate) fn content_codings(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
+    let codings = headers.get_all(http::header::CONTENT_ENCODING).iter().flat_map(tokens);
+    codings.filter(|coding| !coding.eq_ignore_ascii_case(b"identity"))
+}
+
 /// gRPC-Web is not included: it is ordinary HTTP to a proxy.
 pub(crate) fn is_grpc(content_type: &HeaderValue) -> bool {
     matches!(

@@ -20,6 +20,7 @@ mod config;
 mod control;
 mod headers;
 mod instance;
+mod json;
 mod metrics;
 mod pool;
 mod proxy;
@@ -39,11 +40,16 @@ pub use self::instance::{Proxy, StartError};
 
 /// Each parser's name and the check that `fuzz/run` feeds.
 #[cfg(fuzzing)]
-pub const PARSERS: [(&str, fn(&[u8])); 7] = [
+pub const PARSERS: [(&str, fn(&[u8])); 12] = [
     ("cookies", proxy::invariants::cookies),
     ("queries", proxy::invariants::queries),
     ("forwarded_addresses", proxy::invariants::forwarded_addresses),
+    ("tagged_ids", proxy::invariants::tagged_ids),
+    ("handshakes", proxy::invariants::handshakes),
+    ("json_pointers", json::invariants::pointers),
+    ("chats", json::invariants::chats),
     ("chunked", transfer::invariants::chunked),
+    ("boundaries", transfer::invariants::boundaries),
     ("templates", config::invariants::templates),
     ("addresses", config::invariants::addresses),
     ("config", config::invariants::config),

@@ -1,12 +1,14 @@
 //! The JSON that the admin listener and the command line give.
 
+use std::time::SystemTime;
+
 use percent_encoding::percent_decode;
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
 use crate::config::choose_pool;
-use crate::metrics::Label;
-use crate::pool::{Live, Member, PoolView, Standing};
+use crate::metrics::{Label, Tie};
+use crate::pool::{Live, Member, PoolView, Standing, Ties};
 use crate::ring::{Node, Ring};
 use crate::rt::{lock, timestamp};
 
@@ -35,7 +37,13 @@ pub(super) fn lookup(live: &Live, query: &str) -> Result<Value, LookupError> {
     let names: Vec<&str> = snapshot.pools.iter().map(|pool| &*pool.state.name).collect();
     let error = if wanted.is_some() { LookupError::NoSuchPool } else { LookupError::BadRequest };
     let place = choose_pool(&names, wanted.as_deref()).map_err(error)?;
-    Ok(lookup_json(&snapshot.pools[place].ring, &key))
+    let pool = &snapshot.pools[place];
+    let (mut found, holder) = (lookup_json(&pool.ring, &key), pool.holder_of(&key));
+    found["held"] = holder.is_some().into();
+    if let Some(holder) = holder {
+        found["upstream"] = json!(pool.members[holder].upstream.name);
+    }
+    Ok(found)
 }
 
 pub(super) fn pools(live: &Live) -> String {
@@ -60,6 +68,7 @@ fn pool(pool: &PoolView) -> Value {
         "fingerprint": pool.fingerprint(),
         "scheme": pool.config.scheme.name(),
         "key": pool.config.key.iter().map(ToString::to_string).collect::<Vec<_>>(),
+        "session": pool.config.session.as_ref().map(ToString::to_string),
         "upstreams": members.collect::<Vec<_>>(),
         "changes": changes.collect::<Vec<_>>(),
     })
@@ -91,5 +100,22 @@ fn member(member: &Member, share: f64) -> Value {
         "requests": upstream.requests(),
         "resolved": member.endpoint.sockets,
         "last_failure": last_failure,
+        "sessions": sessions(&upstream.ties),
+        "drain": upstream.ties.drain().map(|drain| json!({
+            "since": time(Some(drain.since)),
+            "pins_expire": time(drain.pins_expire),
+            "quiet_at": time(Some(drain.quiet_at)),
+            "quiet": drain.is_quiet,
+        })),
     })
+}
+
+fn sessions(ties: &Ties) -> Value {
+    let used =
+        |tie| json!({"requests": ties.requests(tie), "last_used": time(ties.last_used(tie))});
+    json!({"pinned": used(Tie::Pin), "tagged": used(Tie::Tag), "held": used(Tie::Hold), "held_keys": ties.held_keys()})
+}
+
+fn time(time: Option<SystemTime>) -> Option<String> {
+    time.map(|time| timestamp(time).to_string())
 }

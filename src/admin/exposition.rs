@@ -3,7 +3,10 @@
 use std::sync::Arc;
 
 use super::families::{Family, Scrape};
-use crate::metrics::{ChangeCause, CopyResult, FailureReason, Label, Reroute, TrafficTotals};
+use crate::metrics::{
+    ChangeCause, CopyResult, FailureReason, Label, Loss, Reroute, RoutedBy, StreamKind, Tie,
+    TrafficTotals,
+};
 use crate::pool::{Live, Member, PoolView, Standing};
 use crate::rt::lock;
 
@@ -13,6 +16,7 @@ pub(super) fn render(live: &Live) -> String {
     upstreams(&mut scrape, &snapshot.pools);
     requests(&mut scrape, live, &snapshot.pools);
     pools(&mut scrape, &snapshot.pools);
+    sessions(&mut scrape, &snapshot.pools);
     process(&mut scrape, live);
     scrape.0
 }
@@ -48,6 +52,14 @@ fn upstreams(scrape: &mut Scrape, pools: &[Arc<PoolView>]) {
     });
     gauge("ringway_upstream_in_flight", "Requests and tunnels open on it.", |member, _| {
         member.upstream.in_flight() as f64
+    });
+    gauge(
+        "ringway_upstream_quiet",
+        "1 if it is draining and no longer in use, else 0.",
+        |member, _| f64::from(member.upstream.ties.drain().is_some_and(|drain| drain.is_quiet)),
+    );
+    gauge("ringway_upstream_held_keys", "Keys that are held on it.", |member, _| {
+        member.upstream.ties.held_keys() as f64
     });
     scrape.counter("ringway_upstream_failures_total", "Attempts that it failed.", |family| {
         for ([pool, upstream], member, _) in members(pools) {
@@ -90,12 +102,9 @@ fn requests(scrape: &mut Scrape, live: &Live, pools: &[Arc<PoolView>]) {
 }
 
 fn pools(scrape: &mut Scrape, pools: &[Arc<PoolView>]) {
-    let each = |value: fn(&PoolView) -> f64| {
-        move |family: &mut Family| {
-            pools.iter().for_each(|pool| family.add(&[("pool", &pool.state.name)], value(pool)));
-        }
-    };
-    let keyless = each(|pool| pool.state.counts.sum(|counts| &counts.keyless) as f64);
+    let each = |value| by_pool(pools, value);
+    let keyless =
+        each(|pool| pool.state.counts.sum(|counts| &counts.routed[RoutedBy::None as usize]) as f64);
     scrape.counter("ringway_keyless_requests_total", "Requests that had no key.", keyless);
     let rerouted = by_label(pools, "reason", |pool, reason: Reroute| {
         pool.state.counts.sum(|counts| &counts.rerouted[reason as usize])
@@ -121,6 +130,46 @@ fn pools(scrape: &mut Scrape, pools: &[Arc<PoolView>]) {
             }
         },
     );
+}
+
+fn sessions(scrape: &mut Scrape, pools: &[Arc<PoolView>]) {
+    let routed = by_label(pools, "by", |pool, by: RoutedBy| {
+        pool.state.counts.sum(|counts| &counts.routed[by as usize])
+    });
+    scrape.counter("ringway_routed_total", "Requests by what chose their upstream.", routed);
+    let help = "Requests that could not follow their pin, tag or hold.";
+    scrape.counter("ringway_lost_sessions_total", help, |family| {
+        let kinds = Tie::ALL.iter().flat_map(|&tie| Loss::ALL.iter().map(move |&loss| (tie, loss)));
+        for (tie, loss) in kinds.filter(|&kind| kind != (Tie::Hold, Loss::Signature)) {
+            for pool in pools {
+                let count =
+                    pool.state.counts.sum(|counts| &counts.lost[tie as usize][loss as usize]);
+                family.add(
+                    &[("pool", &pool.state.name), ("by", tie.text()), ("reason", loss.text())],
+                    count as f64,
+                );
+            }
+        }
+    });
+    let closed = by_label(pools, "kind", |pool, kind: StreamKind| {
+        pool.state.counts.sum(|counts| &counts.closed[kind as usize])
+    });
+    scrape.counter(
+        "ringway_moved_streams_total",
+        "Streams closed because their key moved.",
+        closed,
+    );
+    let unheld = by_pool(pools, |pool| pool.state.counts.sum(|counts| &counts.unheld) as f64);
+    scrape.counter("ringway_unheld_requests_total", "Requests past hold_keys.max.", unheld);
+    let unsearched =
+        by_pool(pools, |pool| pool.state.counts.sum(|counts| &counts.unsearched) as f64);
+    scrape.counter("ringway_unsearched_bodies_total", "Bodies past key_body_memory.", unsearched);
+}
+
+fn by_pool(pools: &[Arc<PoolView>], value: fn(&PoolView) -> f64) -> impl FnOnce(&mut Family) {
+    move |family| {
+        pools.iter().for_each(|pool| family.add(&[("pool", &pool.state.name)], value(pool)))
+    }
 }
 
 /// A series for each pool and each value of one more label.
@@ -169,6 +218,8 @@ fn process(scrape: &mut Scrape, live: &Live) {
     scrape.counter("ringway_received_bytes_total", "Bytes of HTTP read from clients.", received);
     let sent = only(live.counts.sum(|counts| &counts.bytes_sent));
     scrape.counter("ringway_sent_bytes_total", "Bytes of HTTP written to clients.", sent);
+    let held = only(live.key_bodies.total() as u64);
+    scrape.gauge("ringway_key_body_bytes", "Memory for bodies that were read for a key.", held);
     let dropped = only(live.access_log.dropped());
     scrape.counter("ringway_access_log_dropped_total", "Lines that could not be written.", dropped);
     scrape.gauge("ringway_build_info", "The running version.", |family| {

@@ -16,9 +16,11 @@ pub(super) fn run(path: &Path) -> Result<(), Error> {
         let key: Vec<String> = config.key.iter().map(ToString::to_string).collect();
         let (key, scheme, fingerprint) =
             (key.join(", else "), config.scheme.name(), ring.fingerprint());
+        let session =
+            config.session.as_ref().map(|it| format!("; session {it}")).unwrap_or_default();
         writeln!(
             out,
-            "pool {}: key {key}; scheme {scheme}; fingerprint {fingerprint:016x}",
+            "pool {}: key {key}{session}; scheme {scheme}; fingerprint {fingerprint:016x}",
             config.name
         )?;
         let rows = upstreams.iter().zip(ring.shares()).map(|(upstream, (_, share))| {

@@ -1,8 +1,10 @@
 //! `ringway lookup`.
 
 use std::ffi::OsString;
-use std::io::{self, BufWriter, Write};
+use std::fs::File;
+use std::io::{self, BufWriter, Read, Write};
 use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 
 use clap::Args;
 
@@ -11,7 +13,8 @@ use super::keys::{Keys, write_row};
 use super::offline;
 use super::offline::ConfigFile;
 use crate::admin::lookup_json;
-use crate::config::choose_pool;
+use crate::config::{KeySource, PoolConfig, choose_pool};
+use crate::proxy::key_in_body;
 use crate::ring::{Node, Ring};
 
 #[derive(Args)]
@@ -24,6 +27,9 @@ pub(super) struct Options {
     /// Print a JSON object a line, with the key's whole order
     #[arg(long)]
     json: bool,
+    /// Take the key from this request body, as `json:` or `chat` would; - is standard input
+    #[arg(long, value_name = "FILE", conflicts_with = "keys")]
+    body: Option<PathBuf>,
     /// The keys [default: the lines of standard input]
     #[arg(value_name = "KEY")]
     keys: Vec<OsString>,
@@ -43,7 +49,9 @@ pub(super) fn run(options: &Options) -> Result<(), Error> {
     for key in &options.keys {
         write_result(&mut out, ring, key.as_bytes(), options.json)?;
     }
-    if options.keys.is_empty() {
+    if let Some(path) = &options.body {
+        write_result(&mut out, ring, &body_key(path, &pools[place].config)?, options.json)?;
+    } else if options.keys.is_empty() {
         let mut keys = Keys::new(io::stdin().lock());
         while let Some(key) = keys.next()? {
             write_result(&mut out, ring, key, options.json)?;
@@ -53,6 +61,30 @@ pub(super) fn run(options: &Options) -> Result<(), Error> {
         }
     }
     Ok(out.flush()?)
+}
+
+fn body_key(path: &Path, pool: &PoolConfig) -> Result<Vec<u8>, Error> {
+    let needs_no_head = |source: &&KeySource| source.parts().all(KeySource::is_in_body);
+    let sources: Vec<KeySource> = pool.key.iter().filter(needs_no_head).cloned().collect();
+    if sources.is_empty() {
+        return Err(Error::Input(format!(
+            "--body: no key of pool {} comes from a body alone",
+            pool.name
+        )));
+    }
+    let (mut body, limit) = (Vec::new(), pool.key_body_bytes as u64);
+    let read = match path.to_str() {
+        Some("-") => io::stdin().take(limit).read_to_end(&mut body),
+        _ => File::open(path).and_then(|file| file.take(limit).read_to_end(&mut body)),
+    };
+    read.map_err(|error| Error::Input(format!("--body: cannot read {path:?}: {error}")))?;
+    key_in_body(&sources, &body).ok_or_else(|| {
+        let names: Vec<String> = sources.iter().map(ToString::to_string).collect();
+        let names = names.join(" or ");
+        Error::Input(format!(
+            "--body: it is not JSON in UTF-8, or its first {limit} bytes give no key for {names}"
+        ))
+    })
 }
 
 fn write_result(out: &mut impl Write, ring: &Ring, key: &[u8], json: bool) -> io::Result<()> {

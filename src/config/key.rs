@@ -10,6 +10,7 @@ use super::error::suggest;
 use super::reader::Field;
 use super::scalar::whole;
 use super::setting::{Syntax, one_or_more};
+use crate::json::Pointer;
 
 const KINDS: &[&str] = &[
     "header",
@@ -22,6 +23,9 @@ const KINDS: &[&str] = &[
     "host",
     "client_ip",
     "template",
+    "json",
+    "chat",
+    "none",
 ];
 /// Bounds what a config can make each request cost.
 const MAX_SOURCES: usize = 16;
@@ -41,6 +45,9 @@ pub(crate) enum KeySource {
     Host,
     ClientIp,
     Template(Vec<Piece>),
+    Json(Pointer),
+    Chat,
+    None,
 }
 
 #[derive(Clone, Debug)]
@@ -78,7 +85,26 @@ fn read(field: &Field<'_>) -> Vec<KeySource> {
     }
     let sources: Vec<KeySource> = items.iter().filter_map(read_one).collect();
     field.regexes().update(|count| count + sources.iter().map(KeySource::regexes).sum::<usize>());
+    if sources.len() == items.len() {
+        check_order(&sources, &items);
+    }
     sources
+}
+
+fn check_order(sources: &[KeySource], items: &[Field<'_>]) {
+    for (index, (source, item)) in sources.iter().zip(items).enumerate() {
+        let earlier = &sources[..index];
+        if matches!(source, KeySource::None) {
+            if index + 1 < sources.len() {
+                item.error("`none` ends the search for a key, so it goes last");
+            }
+        } else if let Some(sure) = earlier.iter().find(|it| it.parts().any(KeySource::always_gives))
+        {
+            item.warn(format!("`{source}` is never used, because `{sure}` always gives a key"));
+        } else if earlier.iter().any(|it| it.to_string() == source.to_string()) {
+            item.warn(format!("`{source}` is never used, because it is already in the list"));
+        }
+    }
 }
 
 impl KeySource {
@@ -89,13 +115,28 @@ impl KeySource {
         }
     }
 
+    /// The sources in a template, or else this one.
+    pub fn parts(&self) -> impl Iterator<Item = &Self> {
+        let (own, pieces) = match self {
+            Self::Template(pieces) => (None, &pieces[..]),
+            source => (Some(source), &[][..]),
+        };
+        own.into_iter().chain(pieces.iter().filter_map(|piece| match piece {
+            Piece::Source(source) => Some(source),
+            Piece::Literal(_) => None,
+        }))
+    }
+
+    pub fn is_in_body(&self) -> bool {
+        matches!(self, Self::Json(_) | Self::Chat)
+    }
+
+    fn always_gives(&self) -> bool {
+        matches!(self, Self::Path | Self::Uri | Self::ClientIp)
+    }
+
     fn regexes(&self) -> usize {
-        let inner =
-            |piece: &Piece| if let Piece::Source(source) = piece { source.regexes() } else { 0 };
-        match self {
-            Self::Template(pieces) => pieces.iter().map(inner).sum(),
-            source => usize::from(matches!(source, Self::PathRegex(_))),
-        }
+        self.parts().filter(|source| matches!(source, Self::PathRegex(_))).count()
     }
 
     fn of_kind(kind: &str, argument: Option<&str>) -> Result<Self, String> {
@@ -119,6 +160,9 @@ impl KeySource {
             "path_segment" => (whole(1..=1000).parse)(needs("2")?).map(Self::PathSegment),
             "path_regex" => regex(needs("^/users/([^/]+)")?).map(Self::PathRegex),
             "template" => template(needs("{host}{uri}")?).map(Self::Template),
+            "json" => Pointer::parse(needs("/user/id")?).map(Self::Json),
+            "chat" => bare(Self::Chat),
+            "none" => bare(Self::None),
             "path" => bare(Self::Path),
             "uri" => bare(Self::Uri),
             "host" => bare(Self::Host),
@@ -167,6 +211,9 @@ fn template(mut text: &str) -> Result<Vec<Piece>, String> {
         }
         let source =
             KeySource::parse(inner.trim()).map_err(|why| format!("has a part that {why}"))?;
+        if matches!(source, KeySource::None) {
+            return Err("has `none` as a part; put that after it in a list".into());
+        }
         pieces.extend(literal(before)?);
         pieces.push(Piece::Source(source));
         text = after;
@@ -190,6 +237,9 @@ impl fmt::Display for KeySource {
             Self::PathRegex(regex) => write!(f, "path_regex:{regex}"),
             Self::Host => f.write_str("host"),
             Self::ClientIp => f.write_str("client_ip"),
+            Self::Json(pointer) => write!(f, "json:{pointer}"),
+            Self::Chat => f.write_str("chat"),
+            Self::None => f.write_str("none"),
             Self::Template(pieces) => {
                 f.write_str("template:")?;
                 pieces.iter().try_for_each(|piece| match piece {

@@ -9,6 +9,7 @@ mod health;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod invariants;
 mod key;
+mod keys_in_use;
 mod limits;
 mod placement;
 mod pool;
@@ -18,8 +19,11 @@ mod reader;
 mod routes;
 mod scalar;
 mod schema;
+mod secrets;
+mod session;
 mod setting;
 mod stateful;
+mod stickiness;
 mod sticky_cookie;
 #[cfg(test)]
 mod tests;
@@ -42,6 +46,8 @@ pub(crate) use self::process::{HeaderCase, ListenerConfig, LogTarget, ProcessCon
 use self::reader::Reader;
 pub(crate) use self::routes::{Routes, choose_pool};
 pub(crate) use self::schema::json_schema;
+pub(crate) use self::secrets::Secrets;
+pub(crate) use self::session::{App, Issued, Returned, Session};
 use self::setting::Settings;
 pub(crate) use self::stateful::Replicate;
 pub(crate) use self::sticky_cookie::{SameSite, StickyCookie};

@@ -9,9 +9,13 @@ use super::address::Host;
 use super::certificates::UpstreamTls;
 use super::health::{self, Eject, HealthCheck};
 use super::key::{self, KeySource};
+use super::keys_in_use::{CloseMoved, HoldKeys};
 use super::placement::{BoundedLoad, ring};
 use super::reader::Section;
-use super::scalar::{boolean, duration, keyword, parse_boolean, positive_duration, text, whole};
+use super::scalar::{
+    boolean, duration, keyword, parse_boolean, positive_duration, size, text, whole,
+};
+use super::session::{self, Session};
 use super::setting::{feature, read_later, section, settings};
 use super::stateful::{Relay, Replicate};
 use super::sticky_cookie::StickyCookie;
@@ -26,6 +30,8 @@ settings! {
     pub(crate) struct PoolConfig {
         /// Where the key is, such as header:X-User-Id; the first source with a value wins
         key: Vec<KeySource> = vec![KeySource::ClientIp], key::sources();
+        /// How much of a body is searched for its key
+        key_body_bytes: usize = 1 << 20, size(1..=64 << 20).map(|bytes| bytes as usize);
         /// The pool's members
         upstreams: Vec<UpstreamConfig> = Vec::new(), read_later(upstreams::schema());
         /// How keys are placed
@@ -55,6 +61,14 @@ settings! {
         slow_start: Duration = Duration::ZERO, duration().or_off().map(Option::unwrap_or_default);
         /// Pins a client to the upstream that first served it
         sticky_cookie: Option<StickyCookie> = None, feature();
+        /// Tags the ids that upstreams issue, and routes by the tag
+        session: Option<Session> = None, session::syntax();
+        /// Closes streams whose key has moved, so that they reconnect
+        close_moved: Option<CloseMoved> = None, feature();
+        /// Keeps a key on its upstream while it is in use
+        hold_keys: Option<HoldKeys> = None, feature();
+        /// How long a draining upstream must go unused, if it may have sessions that never expire
+        drain_quiet: Duration = Duration::from_secs(1800), duration();
         /// Copies writes down the key's order
         replicate: Option<Replicate> = None, feature();
         /// Asks further upstreams after a miss
@@ -63,6 +77,7 @@ settings! {
     derived {
         name: Arc<str> = DEFAULT_POOL.into();
         discovered: Vec<Discovered> = Vec::new();
+        key_is_in_body: bool = false;
         /// Made only if an upstream is `https`.
         tls: Option<Arc<ClientTls>> = None;
     }
@@ -119,6 +134,10 @@ impl PoolConfig {
         !self.discovered.is_empty() || self.upstreams.iter().any(is_name)
     }
 
+    pub fn holds_data(&self) -> bool {
+        self.replicate.is_some() || self.relay.is_some()
+    }
+
     /// Makes a pool of these settings and the upstreams in `section`.
     pub(super) fn complete(mut self, section: &Section<'_>) -> Self {
         match section.get("upstreams") {
@@ -136,6 +155,7 @@ impl PoolConfig {
             field.warn("has no effect, because no upstream's address starts with https://");
         }
         check_stateful(&self, section);
+        self.key_is_in_body = self.key.iter().flat_map(KeySource::parts).any(KeySource::is_in_body);
         if let (Some(check), HostRule::Literal(host)) = (&mut self.health, &self.host) {
             check.host.get_or_insert_with(|| host.clone());
         }
@@ -145,12 +165,6 @@ impl PoolConfig {
 
 fn check_stateful(pool: &PoolConfig, section: &Section<'_>) {
     let field_of = |name| section.get(name).unwrap_or(&section.field);
-    if pool.sticky_cookie.is_some() && (pool.replicate.is_some() || pool.relay.is_some()) {
-        field_of("sticky_cookie").error(
-            "`sticky_cookie` cannot be used with `replicate` or `relay`: a pin would send a key's \
-             reads and writes away from the upstreams that hold it",
-        );
-    }
     let copies = pool.replicate.as_ref().map(|replicate| replicate.copies);
     if pool.bounded_load.is_some() && copies.map_or(pool.relay.is_some(), |copies| copies < 2) {
         field_of("bounded_load").error(

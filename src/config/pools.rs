@@ -8,7 +8,7 @@ use super::pool::{DEFAULT_POOL, PoolConfig};
 use super::reader::Section;
 use super::routes::{self, Routes};
 use super::setting::{Settings, read_later, settings};
-use super::upstreams;
+use super::{stickiness, upstreams};
 use crate::ring::{MAX_POINTS, Node, RingError};
 
 const MAX_POOLS: usize = 1000;
@@ -36,6 +36,7 @@ pub(super) fn read(top: &Section<'_>) -> Pools {
     let mut pools = Vec::new();
     let has_own = top.get("upstreams").is_some() || named.is_empty();
     if has_own {
+        stickiness::check(&defaults, top, top);
         pools.push((defaults.clone().complete(top), &top.field));
     }
     for (name, field) in &named {
@@ -48,6 +49,7 @@ pub(super) fn read(top: &Section<'_>) -> Pools {
         let mut pool = defaults.clone();
         pool.name = field.check(upstreams::name(name)).unwrap_or(pool.name);
         pool.overlay(&section);
+        stickiness::check(&pool, &section, top);
         pools.push((pool.complete(&section), field));
     }
 

@@ -12,7 +12,7 @@ use super::address::ListenAddress;
 use super::certificates::listener_tls;
 use super::limits::ClientLimits;
 use super::reader::{Field, Section};
-use super::scalar::{Scalar, boolean, duration, text, whole};
+use super::scalar::{Scalar, boolean, duration, size, text, whole};
 use super::setting::{Settings, Syntax, list, one_or_more, section, settings};
 
 settings! {
@@ -40,6 +40,8 @@ settings! {
             json!({"anyOf": [{"type": "string"}, {"enum": ["off", false]}]}),
             |field, target| *target = log_target(field),
         );
+        /// For all the bodies that are held to find their keys
+        key_body_memory: usize = 64 << 20, size(0..=1 << 40).map(|bytes| bytes as usize);
         /// Limits on clients
         client: ClientLimits = ClientLimits::default(), section();
     }

@@ -42,10 +42,19 @@ impl<T: 'static> Scalar<T> {
     }
 
     pub fn or_auto(self) -> Scalar<Option<T>> {
-        self.or("auto", json!({"const": "auto"}), |text| text.eq_ignore_ascii_case("auto"))
+        self.or_word("auto")
     }
 
-    fn or(self, word: &'static str, schema: Value, is_word: fn(&str) -> bool) -> Scalar<Option<T>> {
+    pub fn or_word(self, word: &'static str) -> Scalar<Option<T>> {
+        self.or(word, json!({"const": word}), move |text| text.eq_ignore_ascii_case(word))
+    }
+
+    fn or(
+        self,
+        word: &'static str,
+        schema: Value,
+        is_word: impl Fn(&str) -> bool + 'static,
+    ) -> Scalar<Option<T>> {
         Scalar::new(json!({"anyOf": [self.schema, schema]}), move |text| {
             let value = (!is_word(text)).then(|| (self.parse)(text)).transpose();
             value.map_err(|why| format!("{why}; or write {word}"))

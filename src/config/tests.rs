@@ -117,6 +117,22 @@ fn mistakes_name_the_place_and_the_remedy() {
         ("access_log: stderr", "should be stdout or a path"),
         ("relay: {status: 2xx}", "which a 2xx is not"),
         ("sticky_cookie: {secret_file: /dev/null}", "not a regular file"),
+        ("key: [none, path]", "key[0]: `none` ends the search for a key, so it goes last"),
+        ("key: template:{none}", "has `none` as a part"),
+        ("key: json:user", "needs a JSON Pointer, as in json:/user/id"),
+        ("key: json:/a~b", "write `~0` for it"),
+        ("session: socketio", "did you mean `socket.io`?"),
+        ("session: on", "expected one of: socket.io, signalr, mcp, tus"),
+        ("session: {issued: json:id}", "needs an `app`, or both `issued` and `returned`"),
+        ("session: {issued: cookie:id, returned: path}", "use `sticky_cookie`"),
+        ("session: {issued: header:Content-Length, returned: path}", "cannot carry a tag"),
+        ("session: {app: tus, secret_file: []}", "needs 1 to 8 files"),
+        ("session: mcp\nrelay: on", "`session` cannot be used with"),
+        ("hold_keys: on\nreplicate: on", "`hold_keys` cannot be used with"),
+        ("sticky_cookie: {domain: 'a.test; Secure'}", "should be a name such as example.com"),
+        ("sticky_cookie: {path: '/a;b'}", "should be a path such as /app"),
+        ("sticky_cookie: {name: __Host-a, path: /a}", "browsers refuse"),
+        ("sticky_cookie: {ttl: sesion}", "or write session"),
         ("# nothing", "the file is empty"),
     ] {
         assert_refused(yaml, expected);
@@ -251,10 +267,53 @@ fn what_is_legal_but_probably_wrong_is_warned_of() {
         ("upstreams: [a:1]\npools: {other: {upstreams: [a:1]}}", "no route leads"),
         ("upstreams: [a:1]\ntls: {verify: false}", "has no effect"),
         ("upstreams: [a:1]\nring: {scheme: haproxy}", "give each an `id`"),
+        ("upstreams: [a:1]\nkey: [cookie:connect.sid, client_ip]", "with `sticky_cookie: on`"),
+        ("upstreams: [a:1]\nkey: template:{host}{cookie:JSESSIONID}", "an id that servers issue"),
+        ("upstreams: [a:1]\nkey: query:sid\nhold_keys: on", "with `session: socket.io`"),
+        ("upstreams: [a:1]\nkey: header:Mcp-Session-Id", "with `session: mcp`"),
+        ("upstreams: [a:1]\nsticky_cookie: on", "add `key: none`"),
+        ("pools: {default: {upstreams: [a:1], session: tus}}", "add `key: none`"),
+        ("upstreams: [a:1]\nkey: [client_ip, chat]", "`chat` is never used, because `client_ip`"),
+        ("upstreams: [a:1]\nkey: [header:a, header:A]", "it is already in the list"),
+        ("upstreams: [a:1]\nkey: none\nhold_keys: on", "has no effect with `key: none`"),
     ] {
         let warnings = Config::from_yaml(yaml).unwrap().warnings;
         assert!(matches!(&warnings[..], [only] if only.contains(expected)), "{warnings:?}");
     }
+}
+
+#[test]
+fn the_cures_for_those_traps_are_not_warned_of() {
+    for lines in [
+        "key: cookie:PHPSESSID\nsticky_cookie: on",
+        "key: [query:sid, none]\nsession: socket.io",
+        "key: client_ip\nsticky_cookie: on",
+        "key: none\npools: {other: {upstreams: [a:1], sticky_cookie: on}}\nroutes: [{prefix: /a, pool: other}]",
+    ] {
+        assert_eq!(load(lines).warnings, [""; 0], "{lines}");
+    }
+    assert_eq!(Config::from_yaml(include_str!("../../config.yaml")).unwrap().warnings, [""; 0]);
+}
+
+#[test]
+fn a_pool_can_change_the_session_that_it_inherits() {
+    let config = load(
+        "session: {app: mcp, returned: query:s}\npools:\n  a: {upstreams: [a:1], session: {app: tus}}\n  \
+         b: {upstreams: [a:1], session: {issued: json:id}}\n  c: {upstreams: [a:1], session: off}",
+    );
+    let shown =
+        |pool: &Arc<PoolConfig>| pool.session.as_ref().map(|it| format!("{it} {:?}", it.returned));
+    let sessions: Vec<_> = config.pools.iter().map(shown).collect();
+    let expected =
+        [Some(r#"mcp [Query("s")]"#), Some("tus [Path]"), Some(r#"json:/id [Query("s")]"#), None];
+    assert_eq!(sessions, expected.map(|it| it.map(String::from)));
+}
+
+#[test]
+fn the_examples_for_sessions_load() {
+    let examples = include_str!("../../docs/sessions.md").split("```yaml\n").skip(1);
+    let warnings = examples.map(|rest| load(rest.split("```").next().unwrap()).warnings.len());
+    assert_eq!(warnings.collect::<Vec<_>>(), [0; 4]);
 }
 
 /// The dotted path of each setting that is no section.
@@ -277,6 +336,7 @@ fn the_manual_has_a_row_for_every_setting_with_its_true_default() {
         include_str!("../../docs/config.md"),
         include_str!("../../docs/failover.md"),
         include_str!("../../docs/operations.md"),
+        include_str!("../../docs/sessions.md"),
         include_str!("../../docs/stateful.md"),
     );
     let mut paths = Vec::new();

@@ -222,6 +222,7 @@ impl Controller {
         }
         let (process, routes) = (self.config.process.clone(), self.config.routes.clone());
         self.live.snapshot.store(Arc::new(Snapshot { process, routes, pools }));
+        self.live.published.send_replace(());
         self.outdated = false;
         // Only now, so that whoever reads of a change finds it in force.
         self.pools.iter_mut().for_each(Membership::announce);

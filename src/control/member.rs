@@ -2,11 +2,10 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
-
-use tokio::time::Instant;
+use std::time::SystemTime;
 
 use super::dns::{Discovery, Resolved};
+use super::drain::Drain;
 use super::ejection::Ejection;
 use super::health::Health;
 use super::probe::{Probe, Prober};
@@ -14,9 +13,6 @@ use crate::config::{HeaderCase, PoolConfig, UpstreamConfig};
 use crate::metrics::ChangeCause;
 use crate::pool::{Member, PoolState, Standing, Upstream, WarmUp};
 use crate::upstream::Endpoint;
-
-/// How long a draining upstream must have had no request to be called quiet.
-const QUIET: Duration = Duration::from_secs(3);
 
 /// What every pool draws on.
 pub(super) struct Tools {
@@ -38,9 +34,7 @@ pub(super) struct MemberState {
     /// Whether the last view had it on the ring.
     pub was_on_ring: bool,
     pub warm_up: Option<WarmUp>,
-    /// While draining: its count of requests, and since when that has stood with none in flight.
-    /// The time is `None` once that has been logged.
-    activity: Option<(u64, Option<Instant>)>,
+    drain: Option<Drain>,
 }
 
 impl MemberState {
@@ -91,7 +85,7 @@ impl MemberState {
                 probe: None,
                 was_on_ring: false,
                 warm_up: None,
-                activity: None,
+                drain: None,
             },
         };
         match &pool.health {
@@ -123,17 +117,13 @@ impl MemberState {
         self.config.drain
     }
 
-    /// True once each time that a draining upstream falls quiet.
-    pub fn has_fallen_quiet(&mut self, now: Instant) -> bool {
-        let requests = self.upstream.requests();
-        match &mut self.activity {
-            _ if !self.config.drain || self.upstream.in_flight() > 0 => self.activity = None,
-            Some((count, since)) if *count == requests => {
-                return since.take_if(|since| now - *since >= QUIET).is_some();
-            }
-            activity => *activity = Some((requests, Some(now))),
+    pub fn review_drain(&mut self, pool: &PoolConfig) {
+        if self.config.drain {
+            let now = SystemTime::now();
+            self.drain.get_or_insert(Drain::begin(now)).review(&self.upstream, pool, now);
+        } else if self.drain.take().is_some() {
+            self.upstream.ties.set_drain(None);
         }
-        false
     }
 
     pub fn member(&self) -> Member {

@@ -15,7 +15,8 @@ use crate::metrics::{ChangeCause, Label};
 use crate::pool::{PoolState, PoolView, RingChange, Standing, Upstream, WarmUp};
 use crate::rt::run_blocking;
 
-const DRAIN_LOOK: Duration = Duration::from_secs(1);
+/// Between looks at draining upstreams and held keys.
+const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 /// How long a change waits for its newcomers' first probes, so that its keys move in one step.
 const JOIN_WAIT: Duration = Duration::from_millis(700);
 
@@ -29,6 +30,7 @@ pub(super) struct Membership {
     outdated: Option<ChangeCause>,
     unannounced: Option<RingChange>,
     held_until: Option<Instant>,
+    sweep_at: Option<Instant>,
     /// When [`Self::review`] next has something to do.
     pub review_at: Option<Instant>,
 }
@@ -45,6 +47,7 @@ impl Membership {
             outdated: None,
             unannounced: None,
             held_until: None,
+            sweep_at: None,
             review_at: None,
         }
     }
@@ -144,8 +147,17 @@ impl Membership {
         self.outdate(cause);
     }
 
-    /// Begins and ends ejections, and reports draining upstreams that have fallen quiet.
+    fn sweep_holds(&mut self, now: Instant) {
+        if self.sweep_at.is_none_or(|sweep_at| sweep_at <= now) {
+            let (holds, setting) = (&self.state.holds, self.config.hold_keys);
+            holds.sweep(setting.map_or(Duration::ZERO, |setting| setting.idle));
+            self.sweep_at = (setting.is_some() || !holds.is_empty()).then(|| now + LOOK_INTERVAL);
+        }
+    }
+
+    /// Begins and ends ejections, lets idle keys go, and reports on draining upstreams.
     pub fn review(&mut self, now: Instant) {
+        self.sweep_holds(now);
         let mut on_ring = self.members.iter().filter(|member| member.is_on_ring()).count();
         let mut changed = false;
         for member in &mut self.members {
@@ -170,15 +182,13 @@ impl Membership {
                 tracing::warn!(pool, upstream = name, seconds, "upstream is ejected");
                 changed = true;
             }
-            if member.has_fallen_quiet(now) {
-                tracing::info!(pool, upstream = name, "draining upstream is quiet");
-            }
+            member.review_drain(&self.config);
         }
         let returns = self.members.iter().filter_map(|member| member.ejection.until);
-        let drain = self.members.iter().any(MemberState::is_draining).then(|| now + DRAIN_LOOK);
+        let drain = self.members.iter().any(MemberState::is_draining).then(|| now + LOOK_INTERVAL);
         // Only a new view ends the hold, so that further newcomers cannot prolong it.
         let held_until = self.held_until.filter(|until| *until > now);
-        self.review_at = returns.chain(drain).chain(held_until).min();
+        self.review_at = returns.chain(drain).chain(held_until).chain(self.sweep_at).min();
         if changed {
             self.outdate(ChangeCause::Health);
         }

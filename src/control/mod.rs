@@ -3,6 +3,7 @@
 
 mod controller;
 mod dns;
+mod drain;
 mod ejection;
 mod events;
 mod health;

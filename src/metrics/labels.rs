@@ -42,3 +42,33 @@ label! {
     /// What became of a write sent to an upstream other than its owner.
     CopyResult { Success = "success", Failure = "failure" }
 }
+
+label! {
+    /// What keeps a request on an upstream, whatever the ring says.
+    Tie { Pin = "pin", Tag = "tag", Hold = "hold" }
+}
+
+label! {
+    /// What chose a request's first upstream.
+    RoutedBy { Key = "key", Pin = "pin", Tag = "tag", Hold = "hold", None = "none" }
+}
+
+impl From<Tie> for RoutedBy {
+    fn from(tie: Tie) -> Self {
+        match tie {
+            Tie::Pin => Self::Pin,
+            Tie::Tag => Self::Tag,
+            Tie::Hold => Self::Hold,
+        }
+    }
+}
+
+label! {
+    /// Why a request could not follow its tie.
+    Loss { Unavailable = "unavailable", Signature = "signature" }
+}
+
+label! {
+    /// The streams that `close_moved` can close.
+    StreamKind { WebSocket = "websocket", Events = "events", Grpc = "grpc" }
+}

@@ -8,14 +8,21 @@ mod traffic;
 use std::sync::atomic::AtomicUsize;
 
 pub(crate) use self::counter::{Counter, PerWorker, WorkerId};
-pub(crate) use self::labels::{ChangeCause, CopyResult, FailureReason, Label, Reroute};
+pub(crate) use self::labels::{
+    ChangeCause, CopyResult, FailureReason, Label, Loss, Reroute, RoutedBy, StreamKind, Tie,
+};
 pub(crate) use self::traffic::{BUCKET_BOUNDS, Traffic, TrafficTotals};
 
 /// One worker's counts for one pool.
 #[derive(Debug, Default)]
 pub(crate) struct PoolCounts {
-    pub requests: Counter,
-    pub keyless: Counter,
+    pub routed: [Counter; RoutedBy::ALL.len()],
+    pub lost: [[Counter; Loss::ALL.len()]; Tie::ALL.len()],
+    pub closed: [Counter; StreamKind::ALL.len()],
+    /// Requests whose key found no room to be held.
+    pub unheld: Counter,
+    /// Bodies that there was no memory to search any further.
+    pub unsearched: Counter,
     pub copies: [Counter; CopyResult::ALL.len()],
     pub shortfalls: Counter,
     pub rerouted: [Counter; Reroute::ALL.len()],

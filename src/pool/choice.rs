@@ -22,8 +22,10 @@ pub(crate) struct Choices<'a> {
     has_key: bool,
     /// Bounded load may send the request this far down the order, the owner included.
     spill: usize,
-    /// Where a sticky cookie points.
+    /// Where a pin, a tag or a hold points.
     pinned: Option<usize>,
+    /// A request that has reached its first choice may go to no other.
+    pub is_bound: bool,
     now: Instant,
     /// The latest is kept apart, so that the usual single choice allocates nothing.
     latest: Option<usize>,
@@ -45,6 +47,7 @@ impl<'a> Choices<'a> {
             key,
             spill: usize::MAX,
             pinned,
+            is_bound: false,
             now,
             latest: None,
             earlier: Vec::new(),

@@ -5,11 +5,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
 use arc_swap::ArcSwap;
+use tokio::sync::watch;
 
 use super::view::PoolView;
 use crate::access::AccessLog;
 use crate::config::{ProcessConfig, Routes};
 use crate::metrics::{PerWorker, WorkerCounts};
+use crate::rt::MemoryAccount;
 
 /// Everything that one request needs, consistent and immutable.
 #[derive(Debug, Default)]
@@ -17,6 +19,12 @@ pub(crate) struct Snapshot {
     pub process: Arc<ProcessConfig>,
     pub routes: Arc<Routes>,
     pub pools: Vec<Arc<PoolView>>,
+}
+
+impl Snapshot {
+    pub fn pool(&self, name: &str) -> Option<&Arc<PoolView>> {
+        self.pools.iter().find(|pool| *pool.state.name == *name)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,6 +48,10 @@ pub(crate) struct ReloadStatus {
 pub(crate) struct Live {
     /// Only the control task stores into this.
     pub snapshot: ArcSwap<Snapshot>,
+    /// Told after each store.
+    pub published: watch::Sender<()>,
+    /// The bodies that are held to find their keys.
+    pub key_bodies: Arc<MemoryAccount>,
     pub workers: usize,
     pub counts: PerWorker<WorkerCounts>,
     pub reloads: Mutex<ReloadStatus>,
@@ -51,6 +63,8 @@ impl Live {
     pub fn new(workers: usize) -> Self {
         Self {
             snapshot: ArcSwap::default(),
+            published: watch::Sender::new(()),
+            key_bodies: Arc::default(),
             workers,
             counts: PerWorker::new(workers),
             reloads: Mutex::default(),

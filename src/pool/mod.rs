@@ -3,9 +3,13 @@
 mod budget;
 mod choice;
 mod history;
+mod holds;
 mod live;
 mod pins;
+mod signer;
 mod state;
+mod tags;
+mod ties;
 mod upstream;
 mod view;
 mod warm_up;
@@ -13,9 +17,12 @@ mod write_locks;
 
 pub(crate) use self::choice::{Choice, Choices};
 pub(crate) use self::history::RingChange;
+pub(crate) use self::holds::{HeldKey, HoldSlot};
 pub(crate) use self::live::{Live, Phase, Snapshot};
-pub(crate) use self::pins::Pins;
+pub(crate) use self::pins::{Pinned, Pins};
 pub(crate) use self::state::PoolState;
+pub(crate) use self::tags::{Tag, Tags};
+pub(crate) use self::ties::{DrainStatus, Ties};
 pub(crate) use self::upstream::{InFlight, Upstream};
 pub(crate) use self::view::{Member, PoolView, Standing};
 pub(crate) use self::warm_up::WarmUp;

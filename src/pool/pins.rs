@@ -1,20 +1,23 @@
 //! The sticky cookie's value. Issued cookies outlive releases, so this format is frozen.
 //!
 //! A value is up to eight pins joined by `.`, one for each pool that shares the cookie's name. A
-//! pin is 30 bytes in base64url. H is HMAC-SHA-256 under the secret, which may be empty.
+//! pin is 30 bytes in base64url. H and the alias are those of `signer`.
 //!
 //! | bytes | field |
 //! | --- | --- |
 //! | 1 | the format's version, 1 |
 //! | 3 | the start of SHA-256 of the pool's name |
-//! | 8 | the start of H("upstream", 0, pool, 0, upstream) |
-//! | 6 | the expiry in Unix seconds, big-endian |
+//! | 8 | the upstream's alias |
+//! | 6 | the expiry in Unix seconds, big-endian; all ones for `ttl: session` |
 //! | 12 | the start of H("pin", 0, all of the above) |
 
-use aws_lc_rs::{constant_time, digest, hmac};
+use aws_lc_rs::digest;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use rustc_hash::FxHashMap;
+
+use super::signer::{Signer, Verified, start};
+use crate::config::Secrets;
+use crate::metrics::Loss;
 
 const VERSION: u8 = 1;
 const MAX_PINS: usize = 8;
@@ -44,45 +47,50 @@ impl Pin {
     }
 }
 
+/// A genuine pin that has not expired.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Pinned {
+    pub member: usize,
+    pub expiry: u64,
+    /// It is signed by a secret that no longer signs.
+    pub is_outdated: bool,
+}
+
 /// Makes and reads one pool's pins. Members are known by their index in the list given.
 #[derive(Debug)]
 pub(crate) struct Pins {
-    key: hmac::Key,
+    signer: Signer,
     pool: [u8; 3],
-    ids: Vec<[u8; 8]>,
-    indexes: FxHashMap<[u8; 8], usize>,
-}
-
-fn start<const N: usize>(bytes: impl AsRef<[u8]>) -> [u8; N] {
-    std::array::from_fn(|index| bytes.as_ref()[index])
 }
 
 impl Pins {
-    pub fn new<'a>(secret: &[u8], pool: &str, members: impl Iterator<Item = &'a str>) -> Self {
-        let key = hmac::Key::new(hmac::HMAC_SHA256, secret);
-        let id = |name| start(hmac::sign(&key, format!("upstream\0{pool}\0{name}").as_bytes()));
-        let ids: Vec<[u8; 8]> = members.map(id).collect();
-        let indexes = ids.iter().copied().zip(0..).collect();
-        Self { key, pool: start(digest::digest(&digest::SHA256, pool.as_bytes())), ids, indexes }
+    /// The expiry of a pin that lasts as long as the browser keeps it.
+    pub const NEVER: u64 = (1 << 48) - 1;
+
+    pub fn new(secrets: &Secrets, pool: &str, members: &[&str]) -> Self {
+        let signer = Signer::new(secrets, pool, members);
+        Self { signer, pool: start(digest::digest(&digest::SHA256, pool.as_bytes())) }
     }
 
-    fn signature(&self, signed: &[u8]) -> [u8; 12] {
-        start(hmac::sign(&self.key, &[b"pin\0", signed].concat()))
-    }
-
-    /// The member that `value` pins and until when, if the pin is genuine and current.
-    pub fn read(&self, value: &[u8], now: u64) -> Option<(usize, u64)> {
+    /// `None` if `value` has no current pin for this pool.
+    pub fn read(&self, value: &[u8], now: u64) -> Option<Result<Pinned, Loss>> {
         let pin = Pin::all_in(value).find(|pin| pin.pool() == self.pool && pin.expiry() >= now)?;
         let (signed, signature) = pin.0.split_at(SIGNED);
-        constant_time::verify_slices_are_equal(signature, &self.signature(signed)).ok()?;
-        Some((*self.indexes.get(pin.upstream())?, pin.expiry()))
+        let verified = self.signer.verify(&[b"pin\0", signed].concat(), signature, pin.upstream());
+        Some(verified.map(|Verified { member, is_outdated }| Pinned {
+            member,
+            expiry: pin.expiry(),
+            is_outdated,
+        }))
     }
 
     /// A value that pins `member` and keeps other pools' pins from `old`, and its last expiry.
     pub fn write(&self, member: usize, expiry: u64, old: &[u8], now: u64) -> (String, u64) {
         let signed =
-            [&[VERSION], &self.pool[..], &self.ids[member], &expiry.to_be_bytes()[2..]].concat();
-        let own = Pin(start([&signed, &self.signature(&signed)[..]].concat()));
+            [&[VERSION], &self.pool[..], self.signer.alias(member), &expiry.to_be_bytes()[2..]]
+                .concat();
+        let signature: [u8; 12] = self.signer.sign(&[b"pin\0", &signed[..]].concat());
+        let own = Pin(start([&signed, &signature[..]].concat()));
         let others = Pin::all_in(old).filter(|pin| pin.pool() != self.pool && pin.expiry() >= now);
         let pins: Vec<Pin> = [own].into_iter().chain(others).take(MAX_PINS).collect();
         let texts: Vec<String> = pins.iter().map(|pin| URL_SAFE_NO_PAD.encode(pin.0)).collect();
@@ -95,7 +103,13 @@ mod tests {
     use super::*;
 
     fn pins(secret: &str, pool: &str) -> Pins {
-        Pins::new(secret.as_bytes(), pool, ["a", "b"].into_iter())
+        Pins::new(&Secrets::of(&[secret]), pool, &["a", "b"])
+    }
+
+    impl Pins {
+        fn pinned(&self, value: &[u8], now: u64) -> Option<(usize, u64)> {
+            self.read(value, now)?.ok().map(|pin| (pin.member, pin.expiry))
+        }
     }
 
     /// Computed from the table above with Python's hmac module.
@@ -107,8 +121,8 @@ mod tests {
         ] {
             let pins = pins(secret, "default");
             assert_eq!(pins.write(1, 2_000_000_000, b"", 0).0, cookie);
-            assert_eq!(pins.read(cookie.as_bytes(), 2_000_000_000), Some((1, 2_000_000_000)));
-            assert_eq!(pins.read(cookie.as_bytes(), 2_000_000_001), None);
+            assert_eq!(pins.pinned(cookie.as_bytes(), 2_000_000_000), Some((1, 2_000_000_000)));
+            assert_eq!(pins.pinned(cookie.as_bytes(), 2_000_000_001), None);
         }
     }
 
@@ -118,10 +132,10 @@ mod tests {
         for index in 0..cookie.len() {
             let mut changed = cookie.clone().into_bytes();
             changed[index] = if changed[index] == b'A' { b'B' } else { b'A' };
-            assert_eq!(pins("s", "p").read(&changed, 0), None);
+            assert_eq!(pins("s", "p").pinned(&changed, 0), None);
         }
-        assert_eq!(pins("t", "p").read(cookie.as_bytes(), 0), None);
-        assert_eq!(pins("s", "q").read(cookie.as_bytes(), 0), None);
+        assert_eq!(pins("t", "p").pinned(cookie.as_bytes(), 0), None);
+        assert_eq!(pins("s", "q").pinned(cookie.as_bytes(), 0), None);
     }
 
     #[test]
@@ -129,7 +143,7 @@ mod tests {
         let (first, _) = pins("s", "p").write(0, 200, b"", 0);
         let (both, expiry) = pins("t", "q").write(1, 100, first.as_bytes(), 0);
         assert_eq!(expiry, 200);
-        assert_eq!(pins("s", "p").read(both.as_bytes(), 0), Some((0, 200)));
-        assert_eq!(pins("t", "q").read(both.as_bytes(), 0), Some((1, 100)));
+        assert_eq!(pins("s", "p").pinned(both.as_bytes(), 0), Some((0, 200)));
+        assert_eq!(pins("t", "q").pinned(both.as_bytes(), 0), Some((1, 100)));
     }
 }

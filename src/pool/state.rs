@@ -8,8 +8,9 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::budget::Budget;
+use super::holds::Holds;
 use super::write_locks::WriteLocks;
-use crate::metrics::{PerWorker, PoolCounts};
+use crate::metrics::{Counter, PerWorker, PoolCounts};
 use crate::rt::{Throttle, lock};
 
 #[derive(Debug)]
@@ -18,7 +19,9 @@ pub(crate) struct PoolState {
     pub counts: PerWorker<PoolCounts>,
     pub log: Throttle,
     pub shortfall_log: Throttle,
+    pub limit_log: Throttle,
     pub write_locks: WriteLocks,
+    pub holds: Holds,
     /// Counted only under bounded load.
     pub(super) in_flight: AtomicUsize,
     budget: Mutex<Budget>,
@@ -33,7 +36,9 @@ impl PoolState {
             counts: PerWorker::new(workers),
             log: Throttle::default(),
             shortfall_log: Throttle::default(),
+            limit_log: Throttle::default(),
             write_locks: WriteLocks::default(),
+            holds: Holds::new(),
             in_flight: AtomicUsize::new(0),
             budget: Mutex::new(Budget::new(Instant::now())),
             eject_after: AtomicU32::new(u32::MAX),
@@ -54,6 +59,7 @@ impl PoolState {
 
     /// True if a request that an upstream has been sent may be sent to another.
     pub fn spend_retry(&self) -> bool {
-        lock(&self.budget).spend(self.counts.sum(|counts| &counts.requests), Instant::now())
+        let requests = self.counts.iter().flat_map(|counts| &counts.routed).map(Counter::get).sum();
+        lock(&self.budget).spend(requests, Instant::now())
     }
 }

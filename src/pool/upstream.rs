@@ -8,6 +8,7 @@ use std::time::SystemTime;
 use http::HeaderValue;
 
 use super::state::PoolState;
+use super::ties::Ties;
 use crate::config::BoundedLoad;
 use crate::metrics::{FailureReason, Label, PerWorker, Traffic};
 use crate::rt::lock;
@@ -20,6 +21,7 @@ pub(crate) struct Upstream {
     /// The name again, ready for a header.
     pub header: HeaderValue,
     pub traffic: PerWorker<Traffic>,
+    pub ties: Arc<Ties>,
     in_flight: AtomicUsize,
     failures: [AtomicU64; FailureReason::ALL.len()],
     /// Failures since the last success.
@@ -34,6 +36,7 @@ impl Upstream {
             HeaderValue::from_bytes(name.as_bytes()).unwrap_or(HeaderValue::from_static("?"));
         Self {
             pool,
+            ties: Arc::new(Ties::new(name.clone(), workers)),
             name,
             header,
             traffic: PerWorker::new(workers),

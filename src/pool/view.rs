@@ -2,16 +2,19 @@
 
 use std::sync::Arc;
 
+use rustc_hash::FxHashMap;
 use tokio::time::Instant;
 
 use super::history::{History, RingChange};
+use super::holds::HoldSlot;
 use super::pins::Pins;
 use super::state::PoolState;
+use super::tags::Tags;
 use super::upstream::{InFlight, Upstream};
-use super::warm_up::WarmUp;
+use super::warm_up::{Handover, WarmUp};
 use crate::config::PoolConfig;
-use crate::metrics::ChangeCause;
-use crate::ring::{Node, Ring, RingError, Scheme};
+use crate::metrics::{ChangeCause, Loss};
+use crate::ring::{KeyHash, Node, Ring, RingError, Scheme, Walk};
 use crate::upstream::Endpoint;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,6 +57,11 @@ impl Member {
     pub fn takes_pinned(&self) -> bool {
         self.standing == Standing::Up && (self.weight() > 0.0 || self.drain)
     }
+
+    /// A tagged session can live nowhere else, so it is worth trying an upstream that is in doubt.
+    pub fn is_down(&self) -> bool {
+        matches!(self.standing, Standing::Down | Standing::Unresolved)
+    }
 }
 
 #[derive(Debug)]
@@ -66,7 +74,10 @@ pub(crate) struct PoolView {
     /// The ring with ejected and draining members too, if a request could come to them.
     pub(super) wide_ring: Option<Arc<Ring>>,
     pub pins: Option<Pins>,
+    pub tags: Option<Tags>,
     pub history: History,
+    /// By name. Empty unless a setting needs it.
+    indexes: FxHashMap<Arc<str>, usize>,
     /// The running total of the ring's weights, to draw a member without a scan.
     cumulative: Vec<f64>,
     warm_at: Option<Instant>,
@@ -103,14 +114,22 @@ impl PoolView {
             *total += member.live_weight();
             Some(*total)
         });
-        let names = || members.iter().map(|member| &*member.upstream.name);
+        let names: Vec<&str> = members.iter().map(|member| &*member.upstream.name).collect();
+        let is_indexed = config.hold_keys.is_some() || config.close_moved.is_some();
+        let indexed =
+            members.iter().filter(|_| is_indexed).map(|member| member.upstream.name.clone());
         let view = Self {
             cumulative: totals.collect(),
             warm_at: members.iter().filter_map(|member| member.warm_up.map(WarmUp::end)).max(),
             pins: config
                 .sticky_cookie
                 .as_ref()
-                .map(|cookie| Pins::new(&cookie.secret.0, &state.name, names())),
+                .map(|cookie| Pins::new(&cookie.secrets, &state.name, &names)),
+            tags: config
+                .session
+                .as_ref()
+                .map(|session| Tags::new(&session.secrets, &state.name, &names)),
+            indexes: indexed.zip(0..).collect(),
             config,
             state,
             members,
@@ -127,12 +146,43 @@ impl PoolView {
         InFlight::new(&self.members[index].upstream, self.config.bounded_load)
     }
 
+    /// Only under `hold_keys` or `close_moved`.
+    pub fn index_of(&self, name: &str) -> Option<usize> {
+        self.indexes.get(name).copied()
+    }
+
+    /// The member that holds the slot's key. `None` if the key is not held.
+    pub fn holder(&self, slot: &HoldSlot<'_>) -> Option<Result<usize, Loss>> {
+        let index = self.index_of(&slot.upstream(self.config.hold_keys?.idle)?.upstream);
+        Some(
+            index
+                .filter(|&index| self.members[index].standing == Standing::Up)
+                .ok_or(Loss::Unavailable),
+        )
+    }
+
+    /// The same for a key, without using it.
+    pub fn holder_of(&self, key: &[u8]) -> Option<usize> {
+        self.config.hold_keys?;
+        self.holder(&self.state.holds.slot(key))?.ok()
+    }
+
+    /// Where the ring sends a key at `now`, load and failures apart.
+    pub fn owner(&self, key: KeyHash, now: Instant) -> Option<usize> {
+        let mut handover = Handover::new(key.fraction(), now);
+        let mut order = Walk::new(&self.ring, key).peekable();
+        let first = *order.peek()?;
+        Some(
+            order.find(|&index| handover.has_reached(self.members[index].warm_up)).unwrap_or(first),
+        )
+    }
+
     pub fn fingerprint(&self) -> String {
         format!("{:016x}", self.ring.fingerprint())
     }
 
     #[inline]
-    pub(super) fn is_warming(&self, now: Instant) -> bool {
+    pub fn is_warming(&self, now: Instant) -> bool {
         self.warm_at.is_some_and(|warm_at| now < warm_at)
     }
 

@@ -71,7 +71,8 @@ impl<'a> Attempts<'a> {
             let was_sent = failure.delivery != Delivery::Unsent;
             let may_retry = retries > 0
                 && failure.cause.upstream_fault().is_some()
-                && self.can_repeat(&failure);
+                && self.can_repeat(&failure)
+                && !(choices.is_bound && log.first_was_reached);
             let next = may_retry.then(|| choices.next()).flatten();
             match next.filter(|_| !was_sent || self.pool.state.spend_retry()) {
                 Some(next) => (choice, now, retries) = (next, Instant::now(), retries - 1),

@@ -10,17 +10,27 @@ use super::refusal::Refusal;
 pub(super) const TRAILERS: HeaderValue =
     HeaderValue::from_static("grpc-status, grpc-message, grpc-status-details-bin");
 
+const UNAVAILABLE: u16 = 14;
+
 pub(super) fn status(refusal: Refusal) -> HeaderMap {
     let code: u16 = match refusal.classify().0 {
         StatusCode::GATEWAY_TIMEOUT | StatusCode::REQUEST_TIMEOUT => 4, // DEADLINE_EXCEEDED
         StatusCode::PAYLOAD_TOO_LARGE => 8,                             // RESOURCE_EXHAUSTED
         StatusCode::NOT_FOUND | StatusCode::NOT_IMPLEMENTED => 12,      // UNIMPLEMENTED
         StatusCode::BAD_REQUEST => 13,                                  // INTERNAL
-        _ => 14,                                                        // UNAVAILABLE
+        _ => UNAVAILABLE,
     };
+    fields(code, refusal.summary())
+}
+
+pub(super) fn unavailable(message: &'static str) -> HeaderMap {
+    fields(UNAVAILABLE, message)
+}
+
+fn fields(code: u16, message: &'static str) -> HeaderMap {
     let mut fields = HeaderMap::new();
     fields.insert("grpc-status", code.into());
-    fields.insert("grpc-message", HeaderValue::from_static(refusal.summary()));
+    fields.insert("grpc-message", HeaderValue::from_static(message));
     fields
 }
 

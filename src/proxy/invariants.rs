@@ -6,8 +6,10 @@ use std::net::IpAddr;
 use http::request::Parts;
 use http::{HeaderValue, Request};
 
+#[cfg(fuzzing)]
+pub use super::session::invariants::{handshakes, tagged_ids};
 use super::{forwarded, key};
-use crate::config::KeySource;
+use crate::config::{KeySource, Secrets};
 use crate::pool::Pins;
 
 fn with_header(name: &'static str, value: &[u8]) -> Option<Parts> {
@@ -33,9 +35,10 @@ pub fn cookies(input: &[u8]) {
     if let Some(head) = with_header("cookie", input) {
         assert_eq!(key_of(KeySource::Cookie("id".into()), &head), plainly(input, b';'));
     }
-    let pins = Pins::new(b"secret", "pool", ["a"].into_iter());
-    assert_eq!(pins.read(input, 1), None);
-    assert_eq!(pins.read(pins.write(0, 2, input, 1).0.as_bytes(), 1), Some((0, 2)));
+    let pins = Pins::new(&Secrets::of(&["secret"]), "pool", &["a"]);
+    let read = |value: &[u8]| pins.read(value, 1)?.ok().map(|pin| (pin.member, pin.expiry));
+    assert_eq!(read(input), None);
+    assert_eq!(read(pins.write(0, 2, input, 1).0.as_bytes()), Some((0, 2)));
 }
 
 pub fn queries(input: &[u8]) {

@@ -1,6 +1,7 @@
 //! One request, from its head to its response. `stages` names the steps.
 
 mod admit;
+mod affinity;
 mod attempts;
 mod client;
 mod forwarded;
@@ -8,6 +9,8 @@ mod grpc;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod invariants;
 mod key;
+mod key_body;
+mod moved;
 mod record;
 mod refusal;
 mod relay;
@@ -17,11 +20,13 @@ mod respond;
 mod response_body;
 mod rewrite;
 mod route;
+mod session;
 mod stages;
 mod sticky;
 mod worker;
 
 pub(crate) use self::client::{Admission, Client, Scheme};
+pub(crate) use self::key::key_in_body;
 pub(crate) use self::record::LogLine;
 pub(crate) use self::respond::Response;
 pub(crate) use self::response_body::{Cut, ResponseBody};

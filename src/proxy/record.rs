@@ -9,8 +9,8 @@ use tokio::time::Instant;
 use super::refusal::CLIENT_LEFT;
 use super::worker::{Busy, Worker};
 use crate::access::Entry;
-use crate::metrics::{Label, Reroute};
-use crate::pool::{InFlight, PoolState, Upstream};
+use crate::metrics::{Label, Reroute, StreamKind};
+use crate::pool::{HeldKey, InFlight, PoolState, Upstream};
 use crate::upstream::{Delivery, Failure, Upload};
 
 /// What the attempts at a request came to.
@@ -64,6 +64,8 @@ pub(super) struct Record {
     pub status: StatusCode,
     pub attempts: AttemptLog,
     pub pool: Option<Arc<PoolState>>,
+    /// A key of that pool, which the request holds open.
+    pub hold: Option<HeldKey>,
     /// Only while the access log is on.
     pub line: Option<LogLine>,
     /// For the line, while it may still grow.
@@ -83,6 +85,7 @@ impl Record {
             status: CLIENT_LEFT,
             attempts: AttemptLog::default(),
             pool: None,
+            hold: None,
             upload: entry.as_ref().and(upload).cloned(),
             line: entry.map(|entry| LogLine { entry: Some(entry), worker: worker.clone() }),
             is_counted: false,
@@ -105,6 +108,16 @@ impl Record {
         }
     }
 
+    /// `close_moved` has ended its stream.
+    pub fn note_moved(&mut self, kind: StreamKind) {
+        if let (Some(pool), Some(Busy(worker))) = (&self.pool, &self.busy) {
+            pool.counts.of(worker.id).closed[kind as usize].add(1);
+        }
+        if let Some(entry) = self.entry() {
+            entry.error = Some("key_moved");
+        }
+    }
+
     /// Adds the request to the metrics, unless that has been done.
     pub fn count(&mut self) {
         let Some(Busy(worker)) = self.busy.as_ref().filter(|_| !self.is_counted) else { return };
@@ -121,6 +134,9 @@ impl Record {
     pub fn close(&mut self) {
         self.count();
         let in_flight = self.attempts.in_flight.take();
+        if let (Some(key), Some(pool)) = (self.hold.take(), &self.pool) {
+            pool.holds.close(key);
+        }
         if self.busy.take().is_some()
             && let Some(LogLine { entry: Some(entry), .. }) = &mut self.line
         {

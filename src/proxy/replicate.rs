@@ -81,9 +81,7 @@ pub(super) async fn run(
     let lock = lock.map_err(|_| Refusal::Failed(Cause::Timeout))?;
     let worker = request.client.worker.clone();
     // The body and the lock may have taken long, and the write must go where reads now do.
-    let pool =
-        worker.snapshot().pools.iter().find(|now| now.state.name == pool.state.name).cloned();
-    let pool = pool.ok_or(Refusal::NoUpstream)?;
+    let pool = worker.snapshot().pool(&pool.state.name).cloned().ok_or(Refusal::NoUpstream)?;
     let key = pool.config.scheme.hash(&key);
     let (spool, caller) = (Rc::new(spool), request.caller());
     let write = Write { pool, head, spool, key, caller, _busy: Busy::new(&worker), worker };

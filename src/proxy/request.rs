@@ -10,6 +10,7 @@ use super::record::Record;
 use crate::access::Entry;
 use crate::config::ProcessConfig;
 use crate::headers::{self, HopByHop, Persistence};
+use crate::transfer::Cutoff;
 use crate::upstream::{Caller, RequestBody};
 
 pub(super) struct Request<'a> {
@@ -22,6 +23,8 @@ pub(super) struct Request<'a> {
     /// The client behind a trusted proxy.
     forwarded_ip: Option<HeaderValue>,
     pub record: Record,
+    /// What may end its response early.
+    pub cutoff: Option<Box<Cutoff>>,
 }
 
 /// What one pass over the client's head found.
@@ -59,6 +62,7 @@ impl<'a> Request<'a> {
             head,
             body,
             trust,
+            cutoff: None,
         }
     }
 

@@ -33,7 +33,7 @@ pub(super) fn respond(
         }
         Err(refusal) => refuse(refusal, &mut request).map(Content::Own).into_parts(),
     };
-    let Request { client, body, summary, record, .. } = request;
+    let Request { client, body, summary, record, cutoff, .. } = request;
     let is_grpc = summary.is_grpc && head.headers.get(CONTENT_TYPE).is_some_and(headers::is_grpc);
     // HTTP/2 can have both a length and trailers, and HTTP/1 only one of them.
     if let Content::Upstream(body) = &mut content
@@ -61,7 +61,11 @@ pub(super) fn respond(
         || !client.worker.live.is_in(Phase::Serving);
     let persistence = if is_last { Persistence::Close } else { summary.persistence };
     let unwanted = cut.filter(|_| summary.version == Version::HTTP_2).cloned();
-    Response { head, body: ResponseBody::new(content, trailers, unwanted, record), persistence }
+    Response {
+        head,
+        body: ResponseBody::new(content, trailers, unwanted, cutoff, record),
+        persistence,
+    }
 }
 
 #[cold]

@@ -12,8 +12,9 @@ use super::grpc;
 use super::record::{LogLine, Record};
 use super::refusal::Refusal;
 use crate::headers;
+use crate::metrics::StreamKind;
 use crate::rt::{Pipe, Stream};
-use crate::transfer::{Polled, Source};
+use crate::transfer::{Cutoff, Polled, Source};
 use crate::upstream::{Blame, Cause, Delivery, Failure, Upload, UpstreamBody};
 
 /// Dropping it before [`Self::finish`] means that the client left.
@@ -22,6 +23,7 @@ pub(crate) struct ResponseBody {
     trailers: Trailers,
     /// An HTTP/2 upload that this response refuses.
     unwanted: Option<Upload>,
+    cutoff: Option<Box<Cutoff>>,
     record: Record,
 }
 
@@ -46,9 +48,10 @@ impl ResponseBody {
         content: Content,
         trailers: Trailers,
         unwanted: Option<Upload>,
+        cutoff: Option<Box<Cutoff>>,
         record: Record,
     ) -> Self {
-        let mut body = Self { content, trailers, unwanted, record };
+        let mut body = Self { content, trailers, unwanted, cutoff, record };
         if body.is_at_end() {
             body.complete();
         }
@@ -82,6 +85,15 @@ impl ResponseBody {
         self.record.count();
         self.record.attempts.in_flight.as_ref()?.upstream.succeeded();
         Some((body.take_stream()?, body.tunnel_timeout))
+    }
+
+    /// For the tunnel to apply.
+    pub fn take_cutoff(&mut self) -> Option<Box<Cutoff>> {
+        self.cutoff.take()
+    }
+
+    pub fn note_tunnel_moved(&mut self) {
+        self.record.note_moved(StreamKind::WebSocket);
     }
 
     /// Notes the bytes that have come from the client through the tunnel, and gone to it.
@@ -163,8 +175,16 @@ impl Source for ResponseBody {
         let frame = match &mut self.content {
             _ if is_at_end => None,
             Content::Own(text) => Some(Ok(Frame::data(std::mem::take(text)))),
-            Content::Upstream(body) => ready!(body.poll_frame(cx)),
+            Content::Upstream(body) => match &mut self.cutoff {
+                None => ready!(body.poll_frame(cx)),
+                Some(cutoff) => ready!(cutoff.poll_frame(cx, &mut **body)),
+            },
         };
+        if self.cutoff.take_if(|cutoff| cutoff.is_over()).is_some() {
+            let is_grpc = self.trailers == Trailers::Grpc;
+            self.record.note_moved(if is_grpc { StreamKind::Grpc } else { StreamKind::Events });
+            self.content = Content::Own(Bytes::new());
+        }
         Poll::Ready(match frame.map(|frame| frame.map(Frame::into_data)) {
             Some(Ok(Ok(data))) => {
                 self.note_data(data.len());

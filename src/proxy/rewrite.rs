@@ -1,7 +1,8 @@
 //! Turning a request's head into the one that the upstream gets.
 
 use http::header::{
-    CONNECTION, CONTENT_LENGTH, COOKIE, HOST, TE, TRAILER, TRANSFER_ENCODING, UPGRADE, VIA,
+    ACCEPT, ACCEPT_ENCODING, CONNECTION, CONTENT_LENGTH, COOKIE, HOST, TE, TRAILER,
+    TRANSFER_ENCODING, UPGRADE, VIA,
 };
 use http::{HeaderValue, Version};
 
@@ -27,6 +28,10 @@ pub(super) fn rewrite(request: &mut Request<'_>, pool: &PoolConfig) {
     }
     if pool.via {
         headers.append(VIA, via(head.version));
+    }
+    // The events of a compressed stream cannot be told apart.
+    if pool.close_moved.is_some() && headers::has_token(headers, ACCEPT, headers::EVENT_STREAM) {
+        headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
     }
     if summary.accepts_trailers {
         headers.insert(TE, HeaderValue::from_static("trailers"));

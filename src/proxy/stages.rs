@@ -1,8 +1,11 @@
 //! The way of a request. A feature is a file that one of these stages calls.
 
+use std::cell::OnceCell;
+
 use http::request::Parts;
 
 use super::admit::admit;
+use super::affinity::Affinity;
 use super::attempts::{Attempts, MemberResponse};
 use super::client::Client;
 use super::refusal::Refusal;
@@ -10,11 +13,10 @@ use super::request::Request;
 use super::respond::{self, respond};
 use super::rewrite::rewrite;
 use super::route::route;
-use super::sticky::Sticky;
-use super::{key, relay, replicate};
+use super::session::Session;
+use super::{key_body, moved, relay, replicate};
 use crate::headers::X_RINGWAY_UPSTREAM;
 use crate::pool::{Choices, PoolView, Snapshot};
-use crate::ring::KeyHash;
 use crate::upstream::{RequestBody, UpstreamResponse};
 
 /// Serves one request, as far as the head of its response.
@@ -31,54 +33,30 @@ async fn forward(
 ) -> Result<UpstreamResponse, Refusal> {
     admit(request)?;
     let pool = route(request, snapshot)?;
-    let mut affinity = find_key(request, pool);
+    let session = Session::untag(request, pool, snapshot)?;
+    let awaited = match pool.config.key_is_in_body {
+        true => Some(Box::pin(key_body::find(request, pool)).await?),
+        false => None,
+    };
+    let newer = OnceCell::new();
+    let mut affinity = Affinity::find(request, pool, &newer, session.as_deref(), awaited);
+    let pool = affinity.pool;
     rewrite(request, &pool.config);
     let mut served = match affinity.written_key.take() {
         Some(write) => Box::pin(replicate::run(request, pool, write)).await?,
-        None => send(choose(&affinity, request, pool), request, pool).await?,
+        None => send(affinity.choices(request), request, pool).await?,
     };
-    mark(&mut served, &affinity, request, pool);
+    let is_tagged = match &session {
+        Some(session) => Box::pin(session.tag(&mut served, pool)).await,
+        None => false,
+    };
+    mark(&mut served, &affinity, request);
+    if pool.config.close_moved.is_some() {
+        let is_tied = is_tagged || affinity.is_pinned_or_tagged(served.member);
+        request.cutoff =
+            moved::watch(&served, request, pool, moved::Follows::new(affinity.key, is_tied));
+    }
     Ok(served.response)
-}
-
-/// What ties a request to an upstream.
-struct Affinity<'a> {
-    key: Option<KeyHash>,
-    sticky: Option<Sticky<'a>>,
-    /// For a write that goes to several upstreams, which needs the key itself.
-    written_key: Option<replicate::WrittenKey>,
-}
-
-impl Affinity<'_> {
-    fn pinned(&self) -> Option<usize> {
-        self.sticky.as_ref().and_then(Sticky::pinned)
-    }
-}
-
-fn find_key<'a>(request: &Request<'_>, pool: &'a PoolView) -> Affinity<'a> {
-    let key = key::extract(&pool.config.key, &request.head, request.client_ip());
-    let affinity = Affinity {
-        written_key: replicate::written_key(&pool.config, &request.head.method, key.as_deref()),
-        key: key.map(|key| pool.config.scheme.hash(&key)),
-        sticky: Sticky::read(pool, &request.head),
-    };
-    let counts = pool.state.counts.of(request.client.worker.id);
-    counts.requests.add(1);
-    if affinity.key.is_none() && affinity.pinned().is_none() {
-        counts.keyless.add(1);
-    }
-    affinity
-}
-
-fn choose<'a>(affinity: &Affinity<'_>, request: &Request<'_>, pool: &'a PoolView) -> Choices<'a> {
-    // In a pool that holds data, only a read may spill, and only to a copy.
-    let spill = match &pool.config.replicate {
-        Some(replicate) if relay::is_read(&request.head.method) => replicate.copies,
-        Some(_) => 1,
-        None => usize::MAX,
-    };
-    Choices::new(pool, affinity.key.clone(), affinity.pinned(), request.record.started)
-        .spilling_within(spill)
 }
 
 async fn send(
@@ -100,22 +78,13 @@ async fn send(
 }
 
 /// Tells the metrics and the client who served it.
-fn mark(
-    served: &mut MemberResponse,
-    affinity: &Affinity<'_>,
-    request: &Request<'_>,
-    pool: &PoolView,
-) {
+fn mark(served: &mut MemberResponse, affinity: &Affinity<'_>, request: &Request<'_>) {
+    let pool = affinity.pool;
     let (attempts, headers) = (&request.record.attempts, served.response.headers_mut());
     if let Some(reroute) = attempts.reroute {
         pool.state.counts.of(request.client.worker.id).rerouted[reroute as usize].add(1);
     }
-    // One failed request must not cost a client its session on an upstream that is still there.
-    if let Some(sticky) = &affinity.sticky
-        && !(sticky.pinned().is_some() && attempts.first_was_reached)
-    {
-        sticky.pin(served.member, &request.head, headers);
-    }
+    affinity.settle(served.member, request, headers);
     if let Some(in_flight) = &attempts.in_flight
         && pool.config.expose_upstream
     {

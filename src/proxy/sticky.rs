@@ -1,14 +1,14 @@
 //! Reading and setting the sticky cookie.
 
-use std::time::{SystemTime, UNIX_EPOCH};
-
 use http::header::{CACHE_CONTROL, SET_COOKIE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue};
 
 use super::{forwarded, key};
 use crate::config::{SameSite, StickyCookie};
-use crate::pool::{Pins, PoolView};
+use crate::metrics::{Loss, Tie};
+use crate::pool::{Pinned, Pins, PoolView};
+use crate::rt::unix_seconds;
 
 /// These outrank `Cache-Control` in the shared caches that know them.
 const SHARED_CACHE_HEADERS: [&str; 3] =
@@ -19,8 +19,8 @@ pub(super) struct Sticky<'a> {
     cookie: &'a StickyCookie,
     pins: &'a Pins,
     now: u64,
-    /// The member that the client's cookie names, and its expiry.
-    pin: Option<(usize, u64)>,
+    /// The client's, if it has one for this pool.
+    pin: Option<Result<Pinned, Loss>>,
 }
 
 impl<'a> Sticky<'a> {
@@ -28,41 +28,70 @@ impl<'a> Sticky<'a> {
     #[inline]
     pub fn read(pool: &'a PoolView, head: &Parts) -> Option<Self> {
         let (cookie, pins) = (pool.config.sticky_cookie.as_ref()?, pool.pins.as_ref()?);
-        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+        let (now, mut pin) = (unix_seconds(), None);
         // A browser may hold several of one name, but not so many that checking them costs much.
-        let pin = key::cookies(head, &cookie.name).take(4).find_map(|value| pins.read(value, now));
+        for value in key::cookies(head, &cookie.name).take(4) {
+            pin = pins.read(value, now).or(pin);
+            if let Some(Ok(Pinned { member, expiry, .. })) = pin {
+                pool.members[member].upstream.ties.note_expiry(expiry, now);
+                break;
+            }
+        }
         Some(Self { pool, cookie, pins, now, pin })
     }
 
-    pub fn pinned(&self) -> Option<usize> {
-        self.pin.map(|(index, _)| index).filter(|&index| self.pool.members[index].takes_pinned())
+    pub fn pinned(&self) -> Option<Result<usize, Loss>> {
+        Some(self.pin?.and_then(|Pinned { member, .. }| {
+            self.pool.members[member].takes_pinned().then_some(member).ok_or(Loss::Unavailable)
+        }))
+    }
+
+    /// Renewing keeps an active client pinned, and lets an old secret be retired.
+    fn needs_renewal(&self, pin: Pinned) -> bool {
+        pin.is_outdated
+            || match self.cookie.ttl {
+                Some(ttl) => {
+                    pin.expiry == Pins::NEVER || pin.expiry <= self.now + ttl.as_secs() / 2
+                }
+                None => pin.expiry != Pins::NEVER,
+            }
     }
 
     /// Pins the client to the member that served it, unless it is pinned there already.
     pub fn pin(&self, served_by: usize, request: &Parts, headers: &mut HeaderMap) {
-        let (name, ttl) = (&self.cookie.name, self.cookie.ttl.as_secs());
-        // Renewing keeps an active client pinned. A draining upstream's pins are left to run out.
-        let is_fresh =
-            |expiry: u64| expiry > self.now + ttl / 2 || self.pool.members[served_by].drain;
+        let (StickyCookie { name, path, .. }, member) =
+            (self.cookie, &self.pool.members[served_by]);
         let sets_own = |line: &HeaderValue| {
             line.as_bytes().split(|&byte| byte == b'=').next() == Some(name.as_bytes())
         };
-        if self.pin.is_some_and(|(index, expiry)| index == served_by && is_fresh(expiry))
+        // A draining upstream's pins are left to run out.
+        if member.drain
+            || matches!(self.pin, Some(Ok(pin)) if pin.member == served_by && !self.needs_renewal(pin))
             || headers.get_all(SET_COOKIE).iter().any(sets_own)
         {
             return;
         }
+        let expiry = self.cookie.ttl.map_or(Pins::NEVER, |ttl| self.now + ttl.as_secs());
+        member.upstream.ties.note_expiry(expiry, self.now);
+        member.upstream.ties.note_use(Tie::Pin);
         let old = key::cookies(request, name).next().unwrap_or_default();
-        let (value, expiry) = self.pins.write(served_by, self.now + ttl, old, self.now);
+        let (value, expiry) = self.pins.write(served_by, expiry, old, self.now);
         let same_site = match self.cookie.same_site {
             SameSite::Lax => "Lax",
             SameSite::Strict => "Strict",
             SameSite::None => "None",
         };
         let is_secure = self.cookie.secure.unwrap_or_else(|| forwarded::is_https(&request.headers));
-        let (age, secure) = (expiry - self.now, if is_secure { "; Secure" } else { "" });
+        let secure = if is_secure { "; Secure" } else { "" };
+        let age = if expiry == Pins::NEVER {
+            String::new()
+        } else {
+            format!("; Max-Age={}", expiry - self.now)
+        };
+        let domain =
+            self.cookie.domain.as_ref().map(|it| format!("; Domain={it}")).unwrap_or_default();
         let line = format!(
-            "{name}={value}; Path=/; Max-Age={age}; HttpOnly; SameSite={same_site}{secure}"
+            "{name}={value}{domain}; Path={path}{age}; HttpOnly; SameSite={same_site}{secure}"
         );
         if let Ok(line) = line.try_into() {
             headers.append(SET_COOKIE, line);

@@ -1,6 +1,7 @@
 //! Small pieces over tokio that the other modules share. Nothing here knows HTTP.
 
 mod alarm;
+mod memory;
 mod pipe;
 mod send_queue;
 mod socket;
@@ -11,10 +12,11 @@ mod timestamp;
 mod write_batch;
 
 pub(crate) use self::alarm::Alarm;
+pub(crate) use self::memory::{CountedBuffer, MemoryAccount};
 pub(crate) use self::pipe::Pipe;
 pub(crate) use self::socket::{Hangup, OnClose, Socket, is_shortage};
 pub(crate) use self::stream::Stream;
 pub(crate) use self::task::{Task, lock, run_blocking, runtime, spawn_thread, wake};
 pub(crate) use self::throttle::Throttle;
-pub(crate) use self::timestamp::timestamp;
+pub(crate) use self::timestamp::{timestamp, unix_seconds};
 pub(crate) use self::write_batch::{Packet, batch_writes};

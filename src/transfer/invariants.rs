@@ -1,8 +1,10 @@
-//! What must hold for any input to the chunked decoder. Property tests and the fuzzer both feed it.
+//! What must hold for any input to the parsers of framing. Property tests and the fuzzer both
+//! feed these.
 
 use bytes::BytesMut;
 use http::HeaderMap;
 
+use super::boundaries::Boundaries;
 use super::chunked::{Decoder, chunk, last_chunk};
 
 /// The data, the trailers, and whether it ended. `None` for the last if it was refused.
@@ -34,6 +36,21 @@ pub fn chunked(input: &[u8]) {
     assert_eq!(decode(&encoded, 11), (input.to_vec(), trailers, Some(true)));
 }
 
+/// How the input is cut into reads makes no difference, and a stream can begin at any boundary.
+pub fn boundaries(input: &[u8]) {
+    for fresh in [Boundaries::websocket(), Boundaries::grpc(), Boundaries::events()] {
+        let (mut whole, mut in_bytes, mut last) = (fresh.clone(), fresh.clone(), Some(0));
+        for (index, byte) in input.iter().enumerate() {
+            last = in_bytes.advance(&[*byte]).map(|offset| index + offset).or(last);
+        }
+        last.take_if(|_| in_bytes == Boundaries::None);
+        assert_eq!((whole.advance(input), whole), (last, in_bytes));
+        if let Some(last) = last {
+            assert_eq!(fresh.clone().advance(&input[last..]), Some(0));
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
@@ -47,6 +64,11 @@ mod tests {
         #[test]
         fn chunked(input in soup(&["1\r\nx\r\n", "2;a=b\r\nyz\r\n", "0\r\n", "\r\n", "\n", "T: 1\r\n", "f", " "])) {
             super::chunked(&input);
+        }
+
+        #[test]
+        fn boundaries(input in soup(&["\x01\x01x", "\x02~\0\x01", "\x08", "\0\0\0\0", "\x01", "data", ":", "\n", "\r"])) {
+            super::boundaries(&input);
         }
     }
 

@@ -15,7 +15,7 @@ use super::http2::Http2Body;
 use super::request::Upload;
 use crate::config::Timeouts;
 use crate::rt::{Alarm, Pipe, Stream, Task};
-use crate::transfer::{Polled, Source};
+use crate::transfer::{Polled, ReadAhead, Source};
 
 const SKIM_BYTES: usize = 64 << 10;
 /// An upstream that was kept waiting for this long may have given up on the client.
@@ -27,6 +27,7 @@ pub(crate) type UpstreamResponse = http::Response<Box<UpstreamBody>>;
 /// Dropping it abandons the exchange.
 pub(crate) struct UpstreamBody {
     connection: Connection,
+    read_ahead: Option<Box<ReadAhead<Failure>>>,
     /// What is left of it, if that is known.
     pub length: Option<u64>,
     /// An upload that was still being sent when the response began, and the task that does so.
@@ -66,6 +67,7 @@ impl UpstreamBody {
         let (activity, blame, alarm) = (Activity::None, Blame::Full, Alarm::default());
         Box::new(Self {
             connection,
+            read_ahead: None,
             length,
             uploading,
             idle_timeout,
@@ -82,6 +84,12 @@ impl UpstreamBody {
             Connection::Http1(body) => body.take_stream(),
             Connection::Http2(_) => None,
         }
+    }
+
+    /// Puts what has been read, or something in its place, before the rest.
+    pub fn put_back(&mut self, read: ReadAhead<Failure>) {
+        self.length = self.length.map(|left| left + read.data.len() as u64);
+        self.read_ahead = Some(Box::new(read));
     }
 
     /// Reads and drops a short body, so that the connection ends cleanly or is used again.
@@ -151,9 +159,11 @@ impl Source for UpstreamBody {
     #[inline]
     fn poll_frame(&mut self, cx: &mut Context<'_>) -> Polled<Failure> {
         self.note_demand();
-        let polled = match &mut self.connection {
-            Connection::Http1(body) => body.poll_frame(cx),
-            Connection::Http2(body) => body.poll_frame(cx),
+        let earlier = self.read_ahead.as_mut().and_then(|read| read.next());
+        let polled = match (earlier, &mut self.connection) {
+            (Some(earlier), _) => Poll::Ready(earlier),
+            (None, Connection::Http1(body)) => body.poll_frame(cx),
+            (None, Connection::Http2(body)) => body.poll_frame(cx),
         };
         let failure = match (polled, &self.uploading) {
             (Poll::Pending, _) => ready!(self.poll_silence(cx)),
@@ -169,15 +179,19 @@ impl Source for UpstreamBody {
     }
 
     fn is_at_end(&self) -> bool {
-        match &self.connection {
-            Connection::Http1(body) => body.is_at_end(),
-            Connection::Http2(body) => body.is_at_end(),
+        match (self.read_ahead.as_ref().and_then(|read| read.is_at_end()), &self.connection) {
+            (Some(is_at_end), _) => is_at_end,
+            (None, Connection::Http1(body)) => body.is_at_end(),
+            (None, Connection::Http2(body)) => body.is_at_end(),
         }
     }
 
     #[inline]
     fn splice(&mut self) -> Option<Pipe> {
         let Connection::Http1(body) = &mut self.connection else { return None };
+        if self.read_ahead.as_ref().is_some_and(|read| read.is_at_end().is_some()) {
+            return None;
+        }
         let pipe = body.splice()?;
         self.note_demand();
         self.note_read(pipe.len());

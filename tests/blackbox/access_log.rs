@@ -39,7 +39,8 @@ fn a_line_tells_the_requests_story_and_not_its_key() {
     line.as_object_mut().unwrap().retain(|_, value| !value.is_null());
     let expected = json!({
         "client": "192.0.2.7", "method": "POST", "path": "/\"x\\", "protocol": "HTTP/1.1", "status": 200,
-        "bytes_in": 5, "bytes_out": 5, "pool": "default", "upstream": "echo", "attempts": 2, "rerouted": "retry",
+        "bytes_in": 5, "bytes_out": 5, "pool": "default", "upstream": "echo", "routed_by": "key",
+        "attempts": 2, "rerouted": "retry",
     });
     assert_eq!(line, expected);
     assert!(!proxy.read("stdout").contains(&key) && !proxy.read("stderr").contains(&key));

@@ -1,10 +1,13 @@
 //! The real binary, over real sockets on loopback. One module for each behaviour.
 
 mod access_log;
+mod body_keys;
 mod bounded_load;
+mod close_moved;
 mod commands;
 mod compatibility;
 mod discovery;
+mod draining;
 mod early_responses;
 mod endings;
 mod failover;
@@ -15,6 +18,7 @@ mod framing;
 mod grpc;
 mod hangups;
 mod health;
+mod hold_keys;
 mod http2;
 mod isolation;
 mod keys;
@@ -31,6 +35,7 @@ mod status;
 mod sticky;
 mod streaming;
 mod support;
+mod tagged_sessions;
 mod tls;
 mod tunnels;
 mod upstream_connections;

@@ -56,7 +56,7 @@ fn lookup_responses_from_the_live_ring() {
     let proxy = Ringway::start(&[&listed(&origins)]);
     proxy.wait_healthy("c", false);
     let order = order_of("é +&", &["a", "b"]);
-    let expected = json!({"key": "é +&", "upstream": order[0], "order": order});
+    let expected = json!({"key": "é +&", "upstream": order[0], "order": order, "held": false});
     assert_eq!(api(&proxy, "/api/lookup?pool=default&key=%C3%A9+%2B%26"), expected);
     assert_eq!(proxy.admin("GET /api/lookup").status(), 400);
     assert_eq!(proxy.admin("GET /api/lookup?key=k&pool=other").status(), 404);

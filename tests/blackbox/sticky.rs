@@ -1,4 +1,4 @@
-//! The sticky cookie, and draining.
+//! The sticky cookie.
 
 use tempfile::TempDir;
 
@@ -109,23 +109,41 @@ fn the_applications_cookies_stay_and_shared_caches_cannot_store_the_pin() {
 }
 
 #[test]
-fn a_draining_upstream_keeps_its_pinned_clients_and_says_when_it_is_quiet() {
-    let [a, b] = ["a", "b"].map(Origin::named);
-    let proxy = signing_with("0123456789abcdef", &[&listed([&a, &b])]);
-    let cookie = cookie_from(&visit(&proxy, "X: 1"));
-    proxy.reload(&[
-        KEY,
-        COOKIE,
-        &format!("upstreams: [{}, {}]", a.entry(""), b.entry("drain: true")),
-    ]);
+fn a_secret_is_changed_without_unpinning_anyone() {
+    let origins = ["a", "b"].map(Origin::named);
+    let proxy =
+        Ringway::with_secrets(&[KEY, "sticky_cookie: {secret_file: old}", &listed(&origins[..1])]);
+    let old = cookie_from(&visit(&proxy, "X: 1"));
+    let signing = |files| {
+        proxy.reload(&[KEY, &format!("sticky_cookie: {{secret_file: {files}}}"), &listed(&origins)])
+    };
 
-    assert_eq!(proxy.owners(50), ["a"; 50]);
-    assert_eq!(visit(&proxy, &cookie).text(), "b");
-    assert_eq!(proxy.metric("upstream_ring_share", &[("upstream", "b")]), 0.0);
-    assert_eq!(proxy.metric("upstream_draining", &[("upstream", "b")]), 1.0);
-    wait_for("the log line", || {
-        proxy.logged("draining upstream is quiet").iter().any(|line| line["upstream"] == "b")
-    });
+    signing("[old, new]");
+    assert_eq!(visit(&proxy, &old).header("set-cookie"), None);
+    signing("[new, old]");
+    let new = cookie_from(&visit(&proxy, &old));
+    signing("new");
+    assert_eq!([visit(&proxy, &new).text(), visit(&proxy, &old).text()], ["a", "b"]);
+    assert_eq!(proxy.metric("lost_sessions_total", &[("by", "pin"), ("reason", "signature")]), 1.0);
+    assert_eq!(proxy.metric("routed_total", &[("by", "pin")]), 3.0);
+}
+
+#[test]
+fn a_cookie_can_have_a_domain_and_a_path_and_last_for_the_session() {
+    let origin = Origin::named("a");
+    let proxy =
+        Ringway::before(&origin, &["sticky_cookie: {ttl: session, domain: .app.test, path: /x}"]);
+    let first = proxy.get("k");
+    let attributes = first.header("set-cookie").unwrap().split_once("; ").unwrap().1;
+    assert_eq!(attributes, "Domain=app.test; Path=/x; HttpOnly; SameSite=Lax");
+    assert_eq!(visit(&proxy, &cookie_from(&first)).header("set-cookie"), None);
+
+    let timed = Ringway::before(&origin, &["sticky_cookie: on"]);
+    let renewed = visit(&timed, &cookie_from(&first));
+    assert!(renewed.header("set-cookie").unwrap().contains("Max-Age=3600"));
+    assert!(
+        !visit(&proxy, &cookie_from(&renewed)).header("set-cookie").unwrap().contains("Max-Age")
+    );
 }
 
 #[test]

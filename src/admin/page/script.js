@@ -29,7 +29,7 @@ let chosenPool = new URLSearchParams(location.hash.slice(1)).get("pool");
 let updatedAt = null;
 // Each refresh's request counts, oldest first.
 let samples = [];
-// The last lookup: {key, pool, fingerprint, order, error}.
+// The last lookup: {key, pool, fingerprint, order, holder, error}.
 let lookup = null;
 
 const $ = (selector, within = document) => within.querySelector(selector);
@@ -133,7 +133,7 @@ function drawSummary(pool, requests) {
   setText($("#pool-name"), pool.name);
   setText($("#states"), describeStates(pool));
   setText($("#rate"), describeRate(requests));
-  setText($("#key-sources"), pool.key.join(", "));
+  setText($("#key-sources"), pool.key.join(", ") + (pool.session ? `; session ${pool.session}` : ""));
   setText($("#scheme"), pool.scheme);
   setText($("#fingerprint"), pool.fingerprint);
   setText($("#on-ring"), `${onRing(pool).length} of ${pool.upstreams.length}`);
@@ -160,7 +160,7 @@ function drawRing(rows) {
     $("text", group).setAttribute("y", middle[1]);
     setText($("text", group), row.share >= SMALLEST_NUMBERED_ARC ? row.place : "");
     setText($("title", group), `${row.name}: ${percent(row.share)}`);
-    group.classList.toggle("owner", row.name === lookup?.order?.[0]);
+    group.classList.toggle("owner", row.name === (lookup?.holder ?? lookup?.order?.[0]));
   });
 }
 
@@ -195,6 +195,39 @@ function drawUpstreams(rows) {
     setTime($("time", line), row.last_failure?.time);
     setText($(".reason", line), row.last_failure?.reason ?? "");
   });
+  drawSessions(shown);
+}
+
+function counted(count, noun) {
+  return `${count.toLocaleString()} ${noun}${count === 1 ? "" : "s"}`;
+}
+
+function describeTies({ sessions }) {
+  const used = ["pinned", "tagged", "held"].filter((kind) => sessions[kind].last_used);
+  const parts = used.map((kind) => {
+    const { requests, last_used } = sessions[kind];
+    return `${counted(requests, `${kind} request`)}, last used ${clock(new Date(last_used))}`;
+  });
+  if (sessions.held_keys > 0) parts.unshift(`${counted(sessions.held_keys, "key")} held`);
+  return parts.join("; ");
+}
+
+function describeDrain({ drain }) {
+  if (!drain) return "";
+  if (drain.quiet) return "Drained and quiet.";
+  const pins = drain.pins_expire ? ` The last pin can expire at ${clock(new Date(drain.pins_expire))}.` : "";
+  return `Draining, and not quiet before ${clock(new Date(drain.quiet_at))}.${pins}`;
+}
+
+function drawSessions(rows) {
+  const shown = rows.filter((row) => row.drain || describeTies(row));
+  shown.sort((a, b) => Boolean(b.drain) - Boolean(a.drain));
+  $("#session-section").hidden = shown.length === 0;
+  fill($("#sessions"), template("session"), shown, (item, row) => {
+    setText($(".name", item), row.name);
+    setText($(".drain", item), describeDrain(row));
+    setText($(".ties", item), describeTies(row));
+  });
 }
 
 function drawChanges(pool) {
@@ -210,6 +243,7 @@ function drawChanges(pool) {
 function describeLookup() {
   if (lookup?.error) return `The lookup failed: ${lookup.error}`;
   if (!lookup?.order) return "";
+  if (lookup.holder) return `It is held on ${lookup.holder}. Once it is let go, to the first of these:`;
   if (lookup.order.length === 0) return "Nowhere: no upstream is on the ring.";
   return "To the first of these, and to the next if that fails:";
 }
@@ -249,7 +283,9 @@ async function lookUp(key) {
   const asked = { key, pool: name, fingerprint };
   lookup = asked;
   try {
-    asked.order = (await getJson(`api/lookup?${new URLSearchParams({ key, pool: name })}`)).order;
+    const found = await getJson(`api/lookup?${new URLSearchParams({ key, pool: name })}`);
+    asked.order = found.order;
+    asked.holder = found.held ? found.upstream : null;
   } catch (error) {
     asked.error = error.message;
   }

@@ -22,13 +22,17 @@ pub(super) async fn serve(
         (stream.received() - stream.unread.len() as u64, stream.sent() + head.len() as u64)
     };
     connection.watchdog.enter(Phase::Tunnel(idle));
-    let mut tunnel = Tunnel::new(head, upstream);
+    let mut tunnel = Tunnel::new(head, upstream, body.take_cutoff());
     let outcome = connection.watch_stream(|cx, stream| {
         let polled = tunnel.poll(cx, stream);
         body.note_tunnelled(stream.received() - received, stream.sent().saturating_sub(sent));
         polled
     });
-    match outcome.await {
+    let outcome = outcome.await;
+    if tunnel.is_cut_off() {
+        body.note_tunnel_moved();
+    }
+    match outcome {
         Ok(Ok(())) => {}
         Err(Expiry::TimedOut) => body.note_tunnel_expired(),
         Ok(Err(Broken::Source(error))) => {

@@ -1,8 +1,6 @@
 //! A request's body, if it has one.
 
-use std::future::poll_fn;
 use std::rc::Rc;
-use std::task::{Poll, ready};
 use std::time::Duration;
 
 use hyper::body::{Body, Incoming};
@@ -10,9 +8,8 @@ use hyper::body::{Body, Incoming};
 use super::source::UploadSource;
 use super::spool::{Playback, Spool};
 use super::upload::Upload;
-use crate::rt::Alarm;
-use crate::transfer::{Http2Receiver, Source};
-use crate::upstream::failure::{Cause, Delivery, Failure};
+use crate::transfer::Http2Receiver;
+use crate::upstream::failure::Failure;
 
 pub(crate) enum RequestBody {
     Empty,
@@ -61,14 +58,7 @@ impl RequestBody {
     pub async fn spool(&self, limit: u64, idle: Duration) -> Result<Spool, Failure> {
         let Self::Streamed(upload) = self else { return Ok(Spool::default()) };
         upload.limit_size(limit)?;
-        let (mut reader, mut alarm) = (upload.reader(None), Alarm::default());
-        let mut next = poll_fn(|cx| {
-            if let Poll::Ready(frame) = reader.poll_frame(cx) {
-                return Poll::Ready(frame);
-            }
-            ready!(alarm.poll_until(upload.watch(idle, cx.waker()).0, cx));
-            Poll::Ready(Some(Err(Failure::new(Cause::ClientStalled, Delivery::Unsent))))
-        });
-        Spool::fill(async || (&mut next).await).await
+        let mut reader = upload.reader(None);
+        Spool::fill(async || reader.next(idle).await).await
     }
 }

@@ -1,18 +1,32 @@
 //! Where an upload's bytes come from.
 
 use std::pin::Pin;
-use std::task::Context;
+use std::task::{Context, Poll};
 
 use hyper::body::{Body, Incoming};
 
 use super::spool::Playback;
-use crate::transfer::{Http2Receiver, Polled, Source};
+use crate::transfer::{Http2Receiver, Polled, ReadAhead, Source};
 use crate::upstream::failure::{Cause, Delivery, Failure};
 
 pub(super) enum UploadSource {
     Http1(Incoming),
     Http2(Http2Receiver),
     Spool(Playback),
+    /// Another source, after what has been read from it.
+    Rewound(Box<(ReadAhead<Failure>, UploadSource)>),
+    Ended,
+}
+
+impl UploadSource {
+    /// How much is left of an HTTP/2 body, if all of it has arrived.
+    pub fn whole_length(&self) -> Option<u64> {
+        match self {
+            Self::Http2(body) => body.whole_length(),
+            Self::Rewound(both) => Some(both.0.data.len() as u64 + both.1.whole_length()?),
+            Self::Http1(_) | Self::Spool(_) | Self::Ended => None,
+        }
+    }
 }
 
 impl Source for UploadSource {
@@ -26,6 +40,8 @@ impl Source for UploadSource {
             }
             Self::Http2(body) => body.poll_frame(cx).map_err(left),
             Self::Spool(playback) => playback.poll_frame(cx),
+            Self::Rewound(both) => both.0.next().map_or_else(|| both.1.poll_frame(cx), Poll::Ready),
+            Self::Ended => Poll::Ready(None),
         }
     }
 
@@ -34,6 +50,8 @@ impl Source for UploadSource {
             Self::Http1(body) => body.is_end_stream(),
             Self::Http2(body) => body.is_at_end(),
             Self::Spool(playback) => playback.is_at_end(),
+            Self::Rewound(both) => both.0.is_at_end().unwrap_or_else(|| both.1.is_at_end()),
+            Self::Ended => true,
         }
     }
 }

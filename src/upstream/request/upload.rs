@@ -18,8 +18,8 @@ use super::pace::Pace;
 use super::replay_buffer::{HTTP2_REPLAY_BYTES, REPLAY_BYTES, ReplayBuffer};
 use super::source::UploadSource;
 use crate::config::{ClientLimits, Protocol};
-use crate::rt::wake;
-use crate::transfer::{Polled, Source};
+use crate::rt::{Alarm, wake};
+use crate::transfer::{Polled, ReadAhead, Source};
 use crate::upstream::failure::{Blame, Cause, Delivery, Failure};
 
 /// How long the rest of an unwanted HTTP/2 upload is read.
@@ -141,10 +141,7 @@ impl Upload {
     /// As announced, or else as it turned out if all of it has arrived.
     pub fn known_length(&self) -> Option<u64> {
         let state = self.0.borrow();
-        match (&state.source, state.length) {
-            (UploadSource::Http2(body), None) => Some(state.received + body.whole_length()?),
-            (_, length) => length,
-        }
+        state.length.or_else(|| Some(state.received + state.source.whole_length()?))
     }
 
     pub fn received(&self) -> u64 {
@@ -196,6 +193,14 @@ impl Upload {
     pub async fn discard(self) {
         let next = || poll_fn(|cx| self.0.borrow_mut().source.poll_frame(cx));
         let _ = timeout(DISCARD_TIME, async { while let Some(Ok(_)) = next().await {} }).await;
+    }
+
+    /// Undoes the reading of all that a reader has given, which is in `read`.
+    pub fn put_back(&self, read: ReadAhead<Failure>) {
+        let state = &mut *self.0.borrow_mut();
+        let rest = std::mem::replace(&mut state.source, UploadSource::Ended);
+        state.source = UploadSource::Rewound(Box::new((read, rest)));
+        (state.received, state.stage) = (0, Stage::Streaming);
     }
 
     /// Starts from the first byte, though not before `continued` is notified or has been waited
@@ -276,6 +281,19 @@ impl UploadReader {
     /// `None` if it was not announced.
     pub fn length_left(&self) -> Option<u64> {
         self.upload.length().map(|length| length.saturating_sub(self.sent))
+    }
+
+    /// The next frame, for a reader that no attempt is timing.
+    pub async fn next(&mut self, idle: Duration) -> Option<Result<Frame<Bytes>, Failure>> {
+        let mut alarm = Alarm::default();
+        poll_fn(|cx| {
+            if let Poll::Ready(frame) = self.poll_frame(cx) {
+                return Poll::Ready(frame);
+            }
+            ready!(alarm.poll_until(self.upload.watch(idle, cx.waker()).0, cx));
+            Poll::Ready(Some(Err(Failure::new(Cause::ClientStalled, Delivery::Unsent))))
+        })
+        .await
     }
 }
 

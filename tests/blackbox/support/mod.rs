@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 
 pub use self::dns::Dns;
 pub use self::load::Load;
-pub use self::origin::{Origin, listed};
+pub use self::origin::{Origin, listed, listed_draining};
 pub use self::pki::Pki;
 pub use self::proxy::{Ringway, command};
 pub use self::store::{Store, stores_listed};

@@ -178,3 +178,9 @@ pub fn listed<'a>(origins: impl IntoIterator<Item = &'a Origin>) -> String {
     let entries: Vec<String> = origins.into_iter().map(|origin| origin.entry("")).collect();
     format!("upstreams: [{}]", entries.join(", "))
 }
+
+/// The same with one of them draining.
+pub fn listed_draining(origins: &[Origin], name: &str) -> String {
+    let entry = |origin: &Origin| origin.entry(&format!("drain: {}", origin.name == name));
+    format!("upstreams: [{}]", origins.iter().map(entry).collect::<Vec<_>>().join(", "))
+}

@@ -43,6 +43,15 @@ impl Ringway {
         Self::start(&[&[&listed([origin]), "health: off", "workers: 1"], lines].concat())
     }
 
+    /// With the files `old` and `new`, each a secret.
+    pub fn with_secrets(lines: &[&str]) -> Self {
+        let folder = TempDir::new().unwrap();
+        for name in ["old", "new"] {
+            fs::write(folder.path().join(name), name.repeat(8)).unwrap();
+        }
+        Self::start_in(folder, lines)
+    }
+
     pub fn start_in(folder: TempDir, lines: &[&str]) -> Self {
         let path = folder.path().join("config.yaml");
         fs::write(&path, Self::yaml(lines)).unwrap();
@@ -123,6 +132,11 @@ impl Ringway {
     #[track_caller]
     pub fn admin(&self, line: &str) -> Message {
         Conn::open(self.admin).request(line, &[], b"").unwrap()
+    }
+
+    #[track_caller]
+    pub fn admin_json(&self, target: &str) -> Value {
+        serde_json::from_slice(&self.admin(&format!("GET {target}")).body).unwrap()
     }
 
     /// The sum of the series called `ringway_NAME` that have all of `labels`, if there are any.

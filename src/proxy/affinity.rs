@@ -1,0 +1,200 @@
+//! What ties a request to an upstream: a tag, else a pin, else a hold, else its key.
+
+use std::borrow::Cow;
+use std::cell::OnceCell;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use http::HeaderMap;
+
+use super::key_body::AwaitedKey;
+use super::replicate::{self, WrittenKey};
+use super::request::Request;
+use super::session::Session;
+use super::sticky::Sticky;
+use super::worker::LocalSnapshot;
+use super::{key, relay};
+use crate::metrics::{Label, Loss, PoolCounts, Reroute, RoutedBy, Tie};
+use crate::pool::{Choices, HeldKey, HoldSlot, PoolView};
+use crate::ring::KeyHash;
+
+pub(super) struct Affinity<'a> {
+    /// The view that its members' indexes refer to.
+    pub pool: &'a PoolView,
+    hash: Option<KeyHash>,
+    /// Kept only for `close_moved`.
+    pub key: Option<Box<[u8]>>,
+    /// For a write that goes to several upstreams.
+    pub written_key: Option<WrittenKey>,
+    sticky: Option<Sticky<'a>>,
+    target: Target,
+}
+
+#[derive(Clone, Copy)]
+enum Target {
+    Ring,
+    /// The key's owner, however busy.
+    Owner,
+    Tied(Tie, usize),
+    /// Chosen from the ring already, for a hold that this request begins.
+    Placed(usize, Option<Reroute>),
+}
+
+impl<'a> Affinity<'a> {
+    /// `newer` is a place to keep a later snapshot than that of `pool`, if one is needed.
+    #[inline]
+    pub fn find(
+        request: &mut Request<'_>,
+        mut pool: &'a PoolView,
+        newer: &'a OnceCell<Rc<LocalSnapshot>>,
+        session: Option<&Session>,
+        awaited: Option<AwaitedKey>,
+    ) -> Self {
+        let (worker, has_waited) = (&request.client.worker, awaited.is_some());
+        let mut key = match awaited {
+            Some(AwaitedKey(key)) => key.map(Cow::Owned),
+            None => key::extract(&pool.config.key, &request.head, request.client_ip()),
+        };
+        let is_part = session.is_some_and(|session| session.begins_partial_upload);
+        if is_part {
+            // The parts must meet on one upstream, and have nothing else in common.
+            key.get_or_insert(request.client_ip().as_bytes().into());
+        }
+        let slot = pool.config.hold_keys.and(key.as_deref()).map(|key| pool.state.holds.slot(key));
+        // With the slot locked, no hold can name an upstream that the newest view has yet to show.
+        if has_waited || slot.is_some() {
+            let view = newer.get_or_init(|| worker.snapshot()).pool(&pool.state.name);
+            pool =
+                view.filter(|view| Arc::ptr_eq(&view.state, &pool.state)).map_or(pool, |view| view);
+        }
+
+        let mut affinity = Self {
+            pool,
+            hash: key.as_ref().map(|key| pool.config.scheme.hash(key)),
+            key: pool.config.close_moved.and(key.as_deref()).map(Box::from),
+            written_key: replicate::written_key(&pool.config, &request.head.method, key.as_deref()),
+            sticky: Sticky::read(pool, &request.head),
+            target: if is_part { Target::Owner } else { Target::Ring },
+        };
+        drop(key);
+        if session.is_some() || affinity.sticky.is_some() || slot.is_some() {
+            request.record.hold = affinity.follow_ties(request, session, slot);
+        }
+        let routed_by = match affinity.target {
+            Target::Tied(tie, _) => tie.into(),
+            _ if affinity.hash.is_some() => RoutedBy::Key,
+            _ => RoutedBy::None,
+        };
+        affinity.counts(request).routed[routed_by as usize].add(1);
+        if let Some(entry) = request.record.entry() {
+            entry.routed_by = Some(routed_by.text());
+        }
+        affinity
+    }
+
+    fn counts(&self, request: &Request<'_>) -> &'a PoolCounts {
+        self.pool.state.counts.of(request.client.worker.id)
+    }
+
+    /// Gives the key, if the request now holds it open.
+    fn follow_ties(
+        &mut self,
+        request: &Request<'_>,
+        session: Option<&Session>,
+        slot: Option<HoldSlot<'_>>,
+    ) -> Option<HeldKey> {
+        let pool = self.pool;
+        if self.follow(Tie::Tag, session.and_then(|session| session.issuer(pool)), request)
+            || self.follow(Tie::Pin, self.sticky.as_ref().and_then(Sticky::pinned), request)
+        {
+            return None;
+        }
+        let (slot, max) = (slot?, pool.config.hold_keys?.max);
+        self.follow(Tie::Hold, pool.holder(&slot), request);
+        if let Target::Tied(_, member) = self.target {
+            return slot.open(&pool.members[member].upstream.ties, max);
+        }
+        let mut choices = self.choices(request);
+        let member = choices.next()?.index;
+        let held = slot.open(&pool.members[member].upstream.ties, max);
+        if held.is_some() {
+            self.target = Target::Placed(member, choices.reroute);
+        } else {
+            self.counts(request).unheld.add(1);
+            if let Some(count) = pool.state.limit_log.admit() {
+                let pool = &*pool.state.name;
+                tracing::warn!(pool, count, "hold_keys.max is reached, so new keys are not held");
+            }
+        }
+        held
+    }
+
+    /// True if the request has such a tie, and it can be followed.
+    fn follow(
+        &mut self,
+        tie: Tie,
+        member: Option<Result<usize, Loss>>,
+        request: &Request<'_>,
+    ) -> bool {
+        match member {
+            Some(Ok(member)) => {
+                self.pool.members[member].upstream.ties.note_request(tie, request.client.worker.id);
+                self.target = Target::Tied(tie, member);
+            }
+            Some(Err(loss)) => self.counts(request).lost[tie as usize][loss as usize].add(1),
+            None => {}
+        }
+        matches!(member, Some(Ok(_)))
+    }
+
+    #[inline]
+    pub fn choices(&self, request: &Request<'_>) -> Choices<'a> {
+        let (first, reroute) = match self.target {
+            Target::Ring | Target::Owner => (None, None),
+            Target::Tied(_, member) => (Some(member), None),
+            Target::Placed(member, reroute) => (Some(member), reroute),
+        };
+        // In a pool that holds data, only a read may spill, and only to a copy.
+        let spill = match (&self.pool.config.replicate, self.target) {
+            (Some(replicate), _) if relay::is_read(&request.head.method) => replicate.copies,
+            (Some(_), _) | (_, Target::Owner) => 1,
+            (None, _) => usize::MAX,
+        };
+        let mut choices = Choices::new(self.pool, self.hash.clone(), first, request.record.started)
+            .spilling_within(spill);
+        choices.reroute = reroute;
+        // Elsewhere it would be told that its session is over, or would split a room.
+        choices.is_bound = matches!(self.target, Target::Tied(Tie::Tag | Tie::Hold, _));
+        choices
+    }
+
+    /// True if the client will come back to `member` whatever the ring says.
+    pub fn is_pinned_or_tagged(&self, member: usize) -> bool {
+        matches!(self.target, Target::Tied(Tie::Pin | Tie::Tag, tied) if tied == member)
+            || (self.sticky.is_some() && self.hash.is_none())
+    }
+
+    /// Ties later requests to the member that has responded.
+    #[inline]
+    pub fn settle(&self, member: usize, request: &Request<'_>, headers: &mut HeaderMap) {
+        // One failed request must not cost a client its session on an upstream that is still there.
+        let was_reached = request.record.attempts.first_was_reached;
+        if let Target::Tied(tie, tied) = self.target
+            && tied != member
+            && !was_reached
+        {
+            self.counts(request).lost[tie as usize][Loss::Unavailable as usize].add(1);
+        }
+        if let Some(key) = request.record.hold
+            && request.record.attempts.count > 1
+        {
+            self.pool.state.holds.reassign(key, &self.pool.members[member].upstream.ties);
+        }
+        if let Some(sticky) = &self.sticky {
+            let went_aside = was_reached || matches!(self.target, Target::Tied(Tie::Tag, _));
+            if !matches!(sticky.pinned(), Some(Ok(pinned)) if pinned != member && went_aside) {
+                sticky.pin(member, &request.head, headers);
+            }
+        }
+    }
+}
