@@ -1,4 +1,4 @@
--- wrk script. Arguments: a header's name, and a file with one value of it a line.
+-- wrk script. Arguments: a header's name, a file with one value of it a line, and any body.
 
 local requests = {}
 local position = 0
@@ -7,6 +7,9 @@ local position = 0
 function init(args)
   for key in io.lines(args[2]) do
     wrk.headers[args[1]] = key
+    if args[3] ~= "" then
+      wrk.method, wrk.body = "POST", args[3]:gsub("%$KEY", key)
+    end
     requests[#requests + 1] = wrk.format()
   end
 end

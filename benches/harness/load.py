@@ -31,8 +31,18 @@ class Load:
     bad_statuses: int
 
 
-def generate(deployment: Deployment, seconds: int) -> Load:
-    return (_h2load if deployment.workload.http2 else _wrk)(deployment, seconds)
+@dataclass(frozen=True)
+class Requests:
+    """What wrk sends: one for each key, and a POST if there is a body, in which $KEY is replaced."""
+
+    keys: tuple[str, ...] = tuple(KEYS)
+    body: str = ""
+
+
+def generate(deployment: Deployment, seconds: int, requests: Requests = Requests()) -> Load:
+    if deployment.workload.http2:
+        return _h2load(deployment, seconds)
+    return _wrk(deployment, seconds, requests)
 
 
 def versions(clients: set[Client]) -> dict[str, str]:
@@ -53,16 +63,17 @@ def _program(client: Client) -> Path:
     return debian.program("wrk")
 
 
-def _wrk(deployment: Deployment, seconds: int) -> Load:
+def _wrk(deployment: Deployment, seconds: int, requests: Requests) -> Load:
     workload = deployment.workload
     keys = deployment.folder / "keys"
-    keys.write_text("\n".join(KEYS))
+    keys.write_text("\n".join(requests.keys))
     limit = seconds + _SLACK_SECONDS
     flags = ["-t1", f"-c{workload.connections}", f"-d{seconds}s", f"--timeout={limit}s"]
     if not workload.keep_alive:
         flags += ["-H", "Connection: close"]
+    arguments = [KEY_HEADER, keys, requests.body]
     output = run(
-        [_program(Client.WRK), *flags, "-s", _SCRIPT, deployment.url, "--", KEY_HEADER, keys],
+        [_program(Client.WRK), *flags, "-s", _SCRIPT, deployment.url, "--", *arguments],
         timeout=limit,
     )
     return Load(**json.loads(_search(r"(?m)^\{.*\}$", output)[0]))

@@ -57,6 +57,8 @@ def _addresses(count: int) -> list[Address]:
 
 def _answer(workload: Workload, folder: Path) -> str:
     body = "x" * workload.body_bytes
+    if workload.echoes_key:
+        return f"add_header X-Key $http_x_key; return 200 {body};"
     if not workload.large_answers:
         return f"return 200 {body};"
     (folder / "body").write_text(body)

@@ -29,6 +29,7 @@ class Workload:
     tls: bool = False
     peers_check_health: bool = False
     compares_workers: bool = False
+    echoes_key: bool = False
     note: str = ""
 
     @property

@@ -1,7 +1,8 @@
 """ringway, with its default settings."""
 
 import json
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from tools.ports import LOOPBACK, free_port
 
@@ -14,6 +15,7 @@ from .base import Launch, Proxy
 @dataclass(frozen=True)
 class Ringway(Proxy):
     workers: int = 1
+    settings: Mapping[str, object] = field(default_factory=dict)
 
     def configure(self, deployment: Deployment) -> Launch:
         admin = Address(LOOPBACK, free_port())
@@ -23,6 +25,7 @@ class Ringway(Proxy):
             "workers": self.workers,
             "key": "path" if deployment.workload.keyed_on_path else f"header:{KEY_HEADER}",
             "upstreams": [str(upstream) for upstream in deployment.upstreams],
+            **self.settings,
         }
         config = deployment.folder / "ringway.yaml"
         config.write_text("".join(f"{name}: {json.dumps(it)}\n" for name, it in settings.items()))
