@@ -13,10 +13,14 @@ use mimalloc::MiMalloc;
 /// Sizes are rounded up to this, which is also every block's alignment, as far as `COARSE_STEP`.
 const FINE_STEP: usize = 16;
 const COARSE_STEP: usize = 1024;
-const LARGEST: usize = 8 << 10;
+/// hyper's tables for parsing a head are this large.
+const LARGEST: usize = 32 << 10;
 const CLASSES: usize = COARSE_STEP / FINE_STEP + LARGEST / COARSE_STEP;
-/// With every stack full, a thread keeps under 9 MiB.
+/// With every stack full, a thread keeps under 11 MiB.
 const DEPTH: usize = 128;
+/// A request keeps no block larger than hyper's buffers while it waits, so few are needed.
+const BUFFER_BYTES: usize = 8 << 10;
+const LARGE_DEPTH: usize = 4;
 
 pub struct Allocator;
 
@@ -65,10 +69,11 @@ impl Stack {
     /// False if the stack is full.
     ///
     /// # Safety
-    /// `block` has this stack's size class, and its owner has given it up.
+    /// `block` has this stack's size `class`, and its owner has given it up.
     #[inline]
-    unsafe fn push(&self, block: *mut u8) -> bool {
-        let has_room = self.depth.get() < DEPTH;
+    unsafe fn push(&self, block: *mut u8, class: SizeClass) -> bool {
+        let limit = if class.layout.size() <= BUFFER_BYTES { DEPTH } else { LARGE_DEPTH };
+        let has_room = self.depth.get() < limit;
         if has_room {
             // SAFETY: every class is large and aligned enough for a pointer.
             unsafe { block.cast::<Freed>().write(Freed { below: self.top.get() }) };
@@ -120,7 +125,8 @@ unsafe impl GlobalAlloc for Allocator {
         let class = SizeClass::of(layout);
         // SAFETY: the caller gives up a block that was allocated with `layout`, so with its class.
         unsafe {
-            let keep = |class: SizeClass| STACKS.try_with(|all| all.0[class.index].push(block));
+            let keep =
+                |class: SizeClass| STACKS.try_with(|all| all.0[class.index].push(block, class));
             if class.map(keep) != Some(Ok(true)) {
                 MiMalloc.dealloc(block, class.map_or(layout, |class| class.layout));
             }

@@ -20,11 +20,18 @@ use crate::pool::{Choices, PoolView, Snapshot};
 use crate::upstream::{RequestBody, UpstreamResponse};
 
 /// Serves one request, as far as the head of its response.
-pub(crate) async fn handle(client: &Client, head: Parts, body: RequestBody) -> respond::Response {
+pub(crate) fn handle(
+    client: &Client,
+    head: Parts,
+    body: RequestBody,
+) -> impl Future<Output = respond::Response> {
+    // Outside the future, which would otherwise keep a second copy of the head.
     let snapshot = client.worker.snapshot();
     let mut request = Request::new(client, head, body, &snapshot.process);
-    let outcome = forward(&mut request, &snapshot).await;
-    respond(outcome, request)
+    async move {
+        let outcome = forward(&mut request, &snapshot).await;
+        respond(outcome, request)
+    }
 }
 
 async fn forward(
@@ -44,7 +51,7 @@ async fn forward(
     rewrite(request, &pool.config);
     let mut served = match affinity.written_key.take() {
         Some(write) => Box::pin(replicate::run(request, pool, write)).await?,
-        None => send(affinity.choices(request), request, pool).await?,
+        None => send(&mut affinity.choices(request), request, pool).await?,
     };
     let is_tagged = match &session {
         Some(session) => Box::pin(session.tag(&mut served, pool)).await,
@@ -60,18 +67,18 @@ async fn forward(
 }
 
 async fn send(
-    mut choices: Choices<'_>,
+    choices: &mut Choices<'_>,
     request: &mut Request<'_>,
     pool: &PoolView,
 ) -> Result<MemberResponse, Refusal> {
     let caller = request.caller();
     let Request { client, head, body, record, .. } = request;
     let mut attempts = Attempts::new(pool, head, body, &client.worker, &caller);
-    let served = attempts.run(&mut choices, &mut record.attempts, record.started).await?;
-    match relay::hops(&pool.config, &attempts.head().method, &choices, served.response.status()) {
+    let served = attempts.run(choices, &mut record.attempts, record.started).await?;
+    match relay::hops(&pool.config, &attempts.head().method, choices, served.response.status()) {
         0 => Ok(served),
         hops => {
-            Ok(Box::pin(relay::run(served, hops, &mut attempts, &choices, &mut record.attempts))
+            Ok(Box::pin(relay::run(served, hops, &mut attempts, choices, &mut record.attempts))
                 .await)
         }
     }

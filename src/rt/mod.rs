@@ -16,7 +16,7 @@ pub(crate) use self::memory::{CountedBuffer, MemoryAccount};
 pub(crate) use self::pipe::Pipe;
 pub(crate) use self::socket::{Hangup, OnClose, Socket, is_shortage};
 pub(crate) use self::stream::Stream;
-pub(crate) use self::task::{Task, lock, run_blocking, runtime, spawn_thread, wake};
+pub(crate) use self::task::{Task, boxed, lock, run_blocking, runtime, spawn_thread, wake};
 pub(crate) use self::throttle::Throttle;
 pub(crate) use self::timestamp::{timestamp, unix_seconds};
 pub(crate) use self::write_batch::{Packet, batch_writes};

@@ -47,6 +47,12 @@ impl Drop for Task {
     }
 }
 
+/// `Box::pin`, but allocated first, so that a large future is made in place and not copied there.
+#[inline]
+pub(crate) fn boxed<F: Future>(make: impl FnOnce() -> F) -> Pin<Box<F>> {
+    Box::into_pin(Box::write(Box::new_uninit(), make()))
+}
+
 /// Wakes whoever is waiting, if anyone is.
 pub(crate) fn wake(waiting: Option<Waker>) {
     if let Some(waker) = waiting {

@@ -16,7 +16,7 @@ use super::codec::Codec;
 use super::tunnel;
 use crate::headers::Persistence;
 use crate::proxy::{self, Cut, Response, ResponseBody};
-use crate::rt::{Hangup, OnClose, Packet, Stream};
+use crate::rt::{Hangup, OnClose, Packet, Stream, boxed};
 use crate::server::close::Ending;
 use crate::server::connection::Connection;
 use crate::server::watchdog::{Expiry, Phase};
@@ -57,12 +57,12 @@ pub(in crate::server) async fn serve(connection: &mut Connection) -> Ending {
 async fn serve_request(connection: &mut Connection) -> Result<(), Ending> {
     connection.watch_stream(poll_first_byte).await??;
     connection.thread.admission.admit().await;
-    let mut outgoing = Box::pin(exchange(connection)).await?;
+    let mut outgoing = boxed(|| exchange(connection)).await?;
     if outgoing.status == StatusCode::SWITCHING_PROTOCOLS {
         let head = Bytes::copy_from_slice(&std::mem::take(&mut outgoing.head));
         return Err(Box::pin(tunnel::serve(connection, head, &mut outgoing.body)).await);
     }
-    Box::pin(send(connection, &mut outgoing)).await
+    boxed(|| send(connection, &mut outgoing)).await
 }
 
 fn poll_first_byte(cx: &mut Context<'_>, stream: &mut Stream) -> Poll<Result<(), Ending>> {
@@ -83,13 +83,16 @@ fn poll_first_byte(cx: &mut Context<'_>, stream: &mut Stream) -> Poll<Result<(),
 async fn exchange(connection: &mut Connection) -> Result<Box<Outgoing>, Ending> {
     let (client, stream) = (connection.client.clone(), connection.stream.clone());
     let mut codec = Codec::new(stream.clone(), &client.worker.snapshot().process);
-    let (head, body) = read_head(connection, &mut codec).await?.into_parts();
-    let (version, body) = (head.version, RequestBody::http1(body));
-    let upload = body.upload().cloned();
-    let is_chunked = upload.is_some() && head.headers.contains_key(TRANSFER_ENCODING);
-
+    // In a block, so that no copy of the head is kept while the request waits.
+    let (version, upload, is_chunked);
+    let mut handled = pin!({
+        let (head, body) = read_head(connection, &mut codec).await?.into_parts();
+        let body = RequestBody::http1(body);
+        (version, upload) = (head.version, body.upload().cloned());
+        is_chunked = upload.is_some() && head.headers.contains_key(TRANSFER_ENCODING);
+        proxy::handle(&client, head, body)
+    });
     connection.watchdog.enter(Phase::Serving);
-    let mut handled = pin!(proxy::handle(&client, head, body));
     let handled = poll_fn(|cx| {
         if upload.is_some() {
             codec.drive(cx);

@@ -14,6 +14,7 @@ use super::stream::{self, Context};
 use super::transport::{Input, Transport};
 use crate::pool::Phase as ProcessPhase;
 use crate::proxy::{Admission, LogLine};
+use crate::rt::boxed;
 use crate::server::close::Ending;
 use crate::server::connection::Connection;
 use crate::server::watchdog::{self, Expiry, Phase};
@@ -78,7 +79,7 @@ async fn multiplex(
                     return Poll::Ready(Ending::Lingering);
                 };
                 // Boxed, since tokio copies a task's future several times.
-                streams.spawn_local(Box::pin(stream::serve(context.clone(), request, respond)));
+                streams.spawn_local(boxed(|| stream::serve(context.clone(), request, respond)));
                 has_had_request = true;
             }
             while let Poll::Ready(Some(ended)) = streams.poll_join_next(cx) {

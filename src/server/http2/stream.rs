@@ -30,12 +30,7 @@ pub(super) struct Context {
     pub input_ended: SetOnce<()>,
 }
 
-/// Gives the access log's line, if h2 has written the whole response.
-pub(super) async fn serve(
-    context: Rc<Context>,
-    request: Request<RecvStream>,
-    mut respond: SendResponse<DataFrame>,
-) -> Option<LogLine> {
+fn begin(context: &Rc<Context>, request: Request<RecvStream>) -> impl Future<Output = Response> {
     let (head, body) = request.into_parts();
     let body = if body.is_end_stream() {
         RequestBody::Empty
@@ -45,8 +40,17 @@ pub(super) async fn serve(
         let cut = async move { *context.input_ended.wait().await };
         RequestBody::http2(Http2Receiver::new(body, cut), length)
     };
+    proxy::handle(&context.client, head, body)
+}
+
+/// Gives the access log's line, if h2 has written the whole response.
+pub(super) async fn serve(
+    context: Rc<Context>,
+    request: Request<RecvStream>,
+    mut respond: SendResponse<DataFrame>,
+) -> Option<LogLine> {
     let Response { mut head, mut body, .. } = {
-        let mut handled = pin!(proxy::handle(&context.client, head, body));
+        let mut handled = pin!(begin(&context, request));
         poll_fn(|cx| match handled.as_mut().poll(cx) {
             Poll::Pending => respond.poll_reset(cx).map(|_| None),
             response => response.map(Some),
