@@ -5,15 +5,26 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import pytest
+from playwright.sync_api import Browser, sync_playwright
 from support.curl import Curl
 from support.nginx import Nginx, StartNginx
 from support.pki import Pki
 from support.protocols import HTTP1, Protocol
 from support.ringway import Ringway, StartRingway
+from tools import debian
+from tools.ports import LOOPBACK
 from tools.process import Server, exit_on_signals
 from tools.ringway import release_binary
 
 _LOG_LINES = 30
+_CHROMIUM_FLAGS = (
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-gpu",
+    "--disable-quic",
+    "--disable-sync",
+    f"--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE {LOOPBACK}",
+)
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
@@ -44,6 +55,15 @@ def binary() -> Path:
 @pytest.fixture(scope="session")
 def pki(tmp_path_factory: pytest.TempPathFactory) -> Pki:
     return Pki(tmp_path_factory.mktemp("pki"))
+
+
+# Not for the session: Playwright's event loop would be in the way of other modules' own.
+@pytest.fixture(scope="module")
+def browser() -> Iterator[Browser]:
+    with sync_playwright() as playwright:
+        program = debian.program("chromium")
+        with playwright.chromium.launch(executable_path=program, args=_CHROMIUM_FLAGS) as chromium:
+            yield chromium
 
 
 @pytest.fixture

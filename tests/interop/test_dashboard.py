@@ -3,6 +3,7 @@
 Both replicas' pool is drained by mistake and then restored. A reload that doubles b's weight is
 rejected by the second, so they disagree. Then c dies, and a key gets hot. All along, `draining` and
 `spare` are down on purpose, and another pool and another job have traffic that must not show.
+In the pool `rooms`, a held key's upstream is replaced, and a tag is forged.
 """
 
 import contextlib
@@ -25,8 +26,11 @@ from support.prometheus import SCRAPE_SECONDS, Prometheus
 from support.protocols import HTTP1
 from support.ringway import Ringway
 from support.traffic import KEYED, send, users
+from support.websocket_echo import EchoServer
 from tools.errors import ToolError
 from tools.ports import LOOPBACK, free_port
+from websockets import ConnectionClosed
+from websockets.sync.client import connect
 
 EJECT_AFTER = 5
 KEYLESS = 100
@@ -36,6 +40,10 @@ SHORTEST_WINDOW = 6
 RATE_ERROR = 2 * SCRAPE_SECONDS / SHORTEST_WINDOW
 NAMES = ("a", "b", "c", "draining", "spare")
 WEIGHT_SHARES = ({"a": 1 / 3, "b": 2 / 3}, {"a": 1 / 2, "b": 1 / 2})
+NONE_LOST = dict.fromkeys(
+    ["pin signature", "pin unavailable", "tag signature", "tag unavailable", "hold unavailable"], 0
+)
+NONE_CLOSED = dict.fromkeys(["websocket", "events", "grpc"], 0)
 
 
 @dataclass
@@ -100,6 +108,17 @@ def eject(proxy: Ringway, name: str) -> Counter[str]:
     return served
 
 
+def move_a_room(proxy: Ringway, pools: dict[str, Any]) -> None:
+    url = f"ws://{proxy.address}/rooms"
+    with connect(f"{url}?room=1") as room, pytest.raises(ConnectionClosed, match="1012"):
+        renamed = {**pools["rooms"]["upstreams"][0], "name": "new"}
+        proxy.reload(pools=pools | {"rooms": pools["rooms"] | {"upstreams": [renamed]}})
+        room.recv(20)
+    for query in ("room=1", "room=1", f"sid=forged_rw1{'A' * 24}"):
+        with connect(f"{url}?{query}"):
+            pass
+
+
 @pytest.fixture(scope="module")
 def day(binary: Path, pki: Pki, tmp_path_factory: pytest.TempPathFactory) -> Iterator[Day]:
     with contextlib.ExitStack() as stack:
@@ -118,14 +137,24 @@ def day(binary: Path, pki: Pki, tmp_path_factory: pytest.TempPathFactory) -> Ite
                 {"name": "spare", "address": nowhere, "weight": 0},
             ]
 
+        pools = {
+            "other": {"upstreams": [{"name": "a", "address": steady.address}]},
+            "rooms": {
+                "key": "query:room",
+                "session": "socket.io",
+                "hold_keys": "on",
+                "close_moved": {"over": "0s"},
+                "upstreams": [{"name": "old", "address": f"{LOOPBACK}:{own(EchoServer(pki, HTTP1)).port}"}],
+            },
+        }
         settings = {
             **KEYED,
             "upstreams": upstreams(),
             # After the first probes only traffic finds a failure, so failures can be counted.
             "health": {"interval": "10m"},
             "eject": {"after": EJECT_AFTER, "for": "10m"},
-            "pools": {"other": {"upstreams": [{"name": "a", "address": steady.address}]}},
-            "routes": [{"prefix": "/other", "pool": "other"}],
+            "pools": pools,
+            "routes": [{"prefix": f"/{name}", "pool": name} for name in pools],
         }
         replicas = [own(Ringway(binary, folder("ringway"), pki, HTTP1, settings)) for _ in range(2)]
         for replica in replicas:
@@ -148,6 +177,7 @@ def day(binary: Path, pki: Pki, tmp_path_factory: pytest.TempPathFactory) -> Ite
         for replica in replicas:
             replica.reload(upstreams=upstreams())
 
+        move_a_room(first, pools)
         first.reload(upstreams=upstreams(b_weight=2))
         with pytest.raises(ToolError, match="gave 400"):
             second.reload(upstreams=upstreams(b_weight=2), retrys=1)
@@ -243,6 +273,13 @@ EXPECTED: dict[str, Callable[[Day], object]] = {
     ),
     "Rerouted requests": rerouted,
     "Requests with no key": lambda day: near({"": KEYLESS / day.answers}),
+    "Requests by how they were routed": lambda day: near(
+        dict.fromkeys(["pin", "tag", "hold"], 0)
+        | {"key": (day.answers - KEYLESS) / day.seconds, "none": KEYLESS / day.seconds}
+    ),
+    "Lost sessions": lambda _: NONE_LOST,
+    "Streams closed because their key moved": lambda _: NONE_CLOSED,
+    "Held keys": lambda _: dict.fromkeys(NAMES, 0),
     "Responses by status": lambda day: near(
         {"200": (day.answers - REFUSED) / day.seconds, "503": REFUSED / day.seconds}
     ),
@@ -281,6 +318,19 @@ def test_a_healthy_pool_shows_nothing_wrong(day: Day) -> None:
     assert day.panel("Off the ring now", pool="other") == {}
 
 
+def test_a_pool_with_sessions_shows_what_became_of_them(day: Day) -> None:
+    once = 1 / day.seconds
+    assert day.panel("Requests by how they were routed", pool="rooms") == near(
+        {"key": 2 * once, "hold": once, "none": once, "pin": 0, "tag": 0}
+    )
+    assert day.panel("Lost sessions", pool="rooms") == near(
+        NONE_LOST | {"hold unavailable": once, "tag signature": once}
+    )
+    closed = day.panel("Streams closed because their key moved", pool="rooms")
+    assert closed == near(NONE_CLOSED | {"websocket": once})
+    assert day.panel("Held keys", pool="rooms") == {"new": 1, "old": 0}
+
+
 def test_the_variables_offer_every_job_instance_and_pool(day: Day) -> None:
     offered = {}
     for variable in dashboard.load()["templating"]["list"]:
@@ -292,7 +342,7 @@ def test_the_variables_offer_every_job_instance_and_pool(day: Day) -> None:
     assert offered == {
         "job": ["decoy", "ringway"],
         "instance": sorted(day.instances),
-        "pool": ["default", "other"],
+        "pool": ["default", "other", "rooms"],
     }
 
 
@@ -310,6 +360,7 @@ def test_every_alert_notices_its_part_of_the_day(day: Day) -> None:
         "RingwayPoolEmpty default",
         "RingwayReloadFailed",
         "RingwayReplicasDisagree default",
+        "RingwayReplicasDisagree rooms",
         "RingwayTrafficFarFromShare default a",
         "RingwayTrafficFarFromShare default b",
         "RingwayUpstreamDown default c",

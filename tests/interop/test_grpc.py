@@ -173,3 +173,19 @@ def test_an_upstream_that_stops_mid_call_is_unavailable(rig: Rig) -> None:
     with pytest.raises(grpc.RpcError):
         next(call)
     assert call.code() == grpc.StatusCode.UNAVAILABLE
+
+
+def test_a_stream_whose_key_has_moved_is_unavailable(
+    rig: Rig, pki: Pki, cleanup: contextlib.ExitStack, protocol: Protocol
+) -> None:
+    rig.proxy.reload(close_moved={"over": "100ms"})
+    call = rig.channel.unary_stream("/echo/Hang")(b"", timeout=TIMEOUT)
+    next(call)
+    successor = cleanup.enter_context(EchoServer(pki, protocol))
+    rig.proxy.reload(**pki.pool(protocol, successor.port))
+    with pytest.raises(grpc.RpcError):
+        next(call)
+    assert call.code() == grpc.StatusCode.UNAVAILABLE
+    assert call.details() == "the key has moved to another upstream"
+    rig.server.abandoned.get(timeout=TIMEOUT)
+    assert rig.channel.unary_unary("/echo/Who")(b"", timeout=TIMEOUT) == b"%d" % successor.port

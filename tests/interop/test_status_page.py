@@ -5,35 +5,17 @@ import re
 from collections.abc import Iterator
 
 import pytest
-from playwright.sync_api import Browser, Locator, Page, expect, sync_playwright
+from playwright.sync_api import Browser, Locator, Page, expect
 from support.nginx import StartNginx
 from support.ringway import Ringway, StartRingway
 from support.traffic import KEYED, send, users
-from tools import debian
 from tools.errors import ToolError
 from tools.ports import LOOPBACK, free_port
 
 MARKUP = "<img/src=x><b>&amp;"
 FAST_PROBES = {"interval": "100ms", "fall": 1}
-CHROMIUM_FLAGS = (
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-gpu",
-    "--disable-quic",
-    "--disable-sync",
-    f"--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE {LOOPBACK}",
-)
 
 expect.set_options(timeout=15_000)
-
-
-# Not for the session: Playwright's event loop would be in the way of other modules' own.
-@pytest.fixture(scope="module")
-def browser() -> Iterator[Browser]:
-    with sync_playwright() as playwright:
-        program = debian.program("chromium")
-        with playwright.chromium.launch(executable_path=program, args=CHROMIUM_FLAGS) as chromium:
-            yield chromium
 
 
 @pytest.fixture
@@ -188,3 +170,19 @@ def test_a_large_pool_and_a_small_one_on_a_narrow_screen(
 def overflows(page: Page) -> bool:
     wider = "boxes => boxes.some(box => box.scrollWidth > box.clientWidth)"
     return page.locator("html, .scroll").evaluate_all(wider)
+
+
+def test_a_drain_shows_what_it_is_waiting_for(
+    page: Page, ringway: StartRingway, nginx: StartNginx
+) -> None:
+    upstreams = named(nginx().address, MARKUP, "b")
+    proxy = ringway(**KEYED, upstreams=upstreams[:1], hold_keys="on")
+    visit(page, proxy)
+    expect(page.locator("#session-section")).to_be_hidden()
+    send(proxy, users(3) * 2)
+    proxy.reload(upstreams=[{**upstreams[0], "drain": True}, upstreams[1]], sticky_cookie="on")
+    expect(page.locator("#sessions .name")).to_have_text([MARKUP])
+    expect(page.locator("#sessions .drain")).to_contain_text("The last pin can expire at")
+    expect(page.locator("#sessions .ties")).to_contain_text("3 keys held; 3 held requests, last used")
+    look_up(page, users(1)[0])
+    expect(page.locator("#answer")).to_contain_text(f"It is held on {MARKUP}.")
