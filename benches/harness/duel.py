@@ -89,7 +89,9 @@ def _duel(name: str, binary: Path, options: argparse.Namespace, cores: machine.C
                 rounds.append(_take_turns(sides[::order], requests, options.seconds)[::order])
     ratios = [first / second for first, second in rounds]
     costs = " | ".join(f"{mean(side):.1f}" for side in zip(*rounds, strict=True))
-    return f"| {name} | {costs} | {mean(ratios):.3f} | {stdev(ratios) / math.sqrt(len(ratios)):.3f} |"
+    return (
+        f"| {name} | {costs} | {mean(ratios):.3f} | {stdev(ratios) / math.sqrt(len(ratios)):.3f} |"
+    )
 
 
 def _start(

@@ -13,4 +13,5 @@ pools:
   e: {ring: {scheme: envoy, min_size: 8}, upstreams: ["[::1]:2"], sticky_cookie: {ttl: 1h, same_site: none}}
   h: {ring: {scheme: haproxy}, upstreams: [{address: "a:1", id: 7}], health: {path: /, status: [2xx, 300-304]}}
   k: {ring: {scheme: ketama}, upstreams: [a:1, b:1], replicate: {methods: [put]}, relay: on, bounded_load: on}
+  s: {key: [json:/a~1b/0, chat, none], upstreams: [a:1], session: {issued: json:id, returned: [path, query:s]}, hold_keys: {max: 9}, close_moved: on}
 routes: [{host: "*.e.test", prefix: /a/../b, pool: e}]

@@ -45,8 +45,9 @@ pub(super) fn check<'a>(pool: &PoolConfig, section: &Section<'a>, top: &Section<
     if pool.hold_keys.is_some() && matches!(pool.key[..], [KeySource::None]) {
         field_of("hold_keys").warn("has no effect with `key: none`");
     }
-    if pool.sticky_cookie.is_none() && pool.session.is_none() {
-        for source in pool.key.iter().flat_map(KeySource::parts) {
+    for source in pool.key.iter().flat_map(KeySource::parts) {
+        let can_be_tagged = pool.session.is_some() && !matches!(source, KeySource::Cookie(_));
+        if pool.sticky_cookie.is_none() && !can_be_tagged {
             warn_if_issued(source, field_of("key"));
         }
     }

@@ -270,6 +270,7 @@ fn what_is_legal_but_probably_wrong_is_warned_of() {
         ("upstreams: [a:1]\nkey: [cookie:connect.sid, client_ip]", "with `sticky_cookie: on`"),
         ("upstreams: [a:1]\nkey: template:{host}{cookie:JSESSIONID}", "an id that servers issue"),
         ("upstreams: [a:1]\nkey: query:sid\nhold_keys: on", "with `session: socket.io`"),
+        ("upstreams: [a:1]\nkey: cookie:PHPSESSID\nsession: tus", "with `sticky_cookie: on`"),
         ("upstreams: [a:1]\nkey: header:Mcp-Session-Id", "with `session: mcp`"),
         ("upstreams: [a:1]\nsticky_cookie: on", "add `key: none`"),
         ("pools: {default: {upstreams: [a:1], session: tus}}", "add `key: none`"),

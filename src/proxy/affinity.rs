@@ -104,15 +104,18 @@ impl<'a> Affinity<'a> {
         slot: Option<HoldSlot<'_>>,
     ) -> Option<HeldKey> {
         let pool = self.pool;
-        if self.follow(Tie::Tag, session.and_then(|session| session.issuer(pool)), request)
-            || self.follow(Tie::Pin, self.sticky.as_ref().and_then(Sticky::pinned), request)
-        {
-            return None;
-        }
+        let is_tied =
+            self.follow(Tie::Tag, session.and_then(|session| session.issuer(pool)), request)
+                || self.follow(Tie::Pin, self.sticky.as_ref().and_then(Sticky::pinned), request);
         let (slot, max) = (slot?, pool.config.hold_keys?.max);
-        self.follow(Tie::Hold, pool.holder(&slot), request);
+        let holder = pool.holder(&slot);
+        if !is_tied {
+            self.follow(Tie::Hold, holder, request);
+        }
+        // A session keeps its key in use too, unless the key is held elsewhere.
         if let Target::Tied(_, member) = self.target {
-            return slot.open(&pool.members[member].upstream.ties, max);
+            let is_elsewhere = matches!(holder, Some(Ok(holder)) if holder != member);
+            return (!is_elsewhere).then(|| slot.open(&pool.members[member].upstream.ties, max))?;
         }
         let mut choices = self.choices(request);
         let member = choices.next()?.index;
@@ -164,7 +167,8 @@ impl<'a> Affinity<'a> {
             .spilling_within(spill);
         choices.reroute = reroute;
         // Elsewhere it would be told that its session is over, or would split a room.
-        choices.is_bound = matches!(self.target, Target::Tied(Tie::Tag | Tie::Hold, _));
+        choices.is_bound =
+            matches!(self.target, Target::Tied(Tie::Tag | Tie::Hold, _) | Target::Placed(..));
         choices
     }
 
@@ -187,6 +191,7 @@ impl<'a> Affinity<'a> {
         }
         if let Some(key) = request.record.hold
             && request.record.attempts.count > 1
+            && !was_reached
         {
             self.pool.state.holds.reassign(key, &self.pool.members[member].upstream.ties);
         }

@@ -92,10 +92,15 @@ fn framing(
     }
     if request.summary.is_grpc && request.summary.version == Version::HTTP_2 {
         let status = Frame::trailers(grpc::unavailable("the key has moved to another upstream"));
+        // Until the server says something, a call whose client is still sending may be an upload.
+        let boundaries = match request.body.unfinished() {
+            Some(_) => Boundaries::grpc_after_a_message(),
+            None => Boundaries::grpc(),
+        };
         return headers
             .get(CONTENT_TYPE)
             .is_some_and(headers::is_grpc)
-            .then(|| (Boundaries::grpc(), Some(status)));
+            .then_some((boundaries, Some(status)));
     }
     // Events in response to a POST are its result, as from an LLM, and cannot be had again.
     let is_feed = request.head.method == Method::GET

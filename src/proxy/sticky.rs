@@ -1,6 +1,6 @@
 //! Reading and setting the sticky cookie.
 
-use http::header::{CACHE_CONTROL, SET_COOKIE};
+use http::header::{CACHE_CONTROL, COOKIE, REFERER, SET_COOKIE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue};
 
@@ -57,6 +57,18 @@ impl<'a> Sticky<'a> {
             }
     }
 
+    /// Outside its path a browser keeps the cookie back, but would let a new one replace it. The
+    /// path alone does not tell, since a proxy in front may have stripped it.
+    fn may_be_withheld(&self, request: &Parts) -> bool {
+        let path = &self.cookie.path;
+        // RFC 6265 §5.1.4.
+        let is_inside =
+            |rest: &str| path.ends_with('/') || rest.is_empty() || rest.starts_with('/');
+        self.pin.is_none()
+            && !request.uri.path().strip_prefix(path).is_some_and(is_inside)
+            && (request.headers.contains_key(COOKIE) || request.headers.contains_key(REFERER))
+    }
+
     /// Pins the client to the member that served it, unless it is pinned there already.
     pub fn pin(&self, served_by: usize, request: &Parts, headers: &mut HeaderMap) {
         let (StickyCookie { name, path, .. }, member) =
@@ -68,6 +80,7 @@ impl<'a> Sticky<'a> {
         if member.drain
             || matches!(self.pin, Some(Ok(pin)) if pin.member == served_by && !self.needs_renewal(pin))
             || headers.get_all(SET_COOKIE).iter().any(sets_own)
+            || (self.may_be_withheld(request) && !headers.contains_key(SET_COOKIE))
         {
             return;
         }

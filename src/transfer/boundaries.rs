@@ -18,6 +18,8 @@ pub(crate) struct Prefixed {
     header: [u8; 14],
     header_read: usize,
     payload_left: u64,
+    /// The start is no boundary, and this is the start.
+    awaits_first: bool,
 }
 
 /// A place in an event stream.
@@ -38,13 +40,19 @@ impl Boundaries {
         Self::Grpc(Prefixed::default())
     }
 
+    pub fn grpc_after_a_message() -> Self {
+        Self::Grpc(Prefixed { awaits_first: true, ..Prefixed::default() })
+    }
+
     pub fn events() -> Self {
         Self::Events(EventLine::default())
     }
 
     pub(super) fn is_at_one(&self) -> bool {
         match self {
-            Self::WebSocket(at) | Self::Grpc(at) => at.header_read == 0 && at.payload_left == 0,
+            Self::WebSocket(at) | Self::Grpc(at) => {
+                at.header_read == 0 && at.payload_left == 0 && !at.awaits_first
+            }
             Self::Events(at) => !at.in_event && !at.in_line,
             Self::None => false,
         }
@@ -82,7 +90,7 @@ impl Prefixed {
             self.payload_left -= taken;
             return taken as usize;
         }
-        self.header[self.header_read] = data[0];
+        (self.header[self.header_read], self.awaits_first) = (data[0], false);
         self.header_read += 1;
         if let Some(length) = length(&self.header[..self.header_read]) {
             (self.header_read, self.payload_left) = (0, length);

@@ -236,6 +236,8 @@ fn a_grpc_stream_gets_unavailable_between_messages_but_a_call_that_is_ending_end
             assert_eq!(body.data().await.unwrap().unwrap(), sent);
             calls.push((upload, body));
         }
+        let (response, mut upload) = client.open(&[("content-type", "application/grpc")]).await;
+        let mut summary = response.await.unwrap().into_body();
         proxy.reload(&[KEY, AT_ONCE, "health: off", "upstreams: [127.0.0.1:1]"]);
         let endings = [("", false, "14"), ("b", false, "14"), ("b", true, "0")];
         for ((mut upload, mut body), (rest, is_last, status)) in calls.into_iter().zip(endings) {
@@ -248,6 +250,8 @@ fn a_grpc_stream_gets_unavailable_between_messages_but_a_call_that_is_ending_end
                 (rest.as_bytes(), status)
             );
         }
+        upload.send_data(Bytes::new(), true).unwrap();
+        assert_eq!(read_all(&mut summary).await.unwrap().1["grpc-status"], "0");
         assert_eq!(proxy.metric("moved_streams_total", &[("kind", "grpc")]), 2.0);
     });
 }

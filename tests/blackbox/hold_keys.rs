@@ -69,9 +69,10 @@ fn a_key_moves_once_when_its_holder_is_lost_and_not_for_one_failed_request() {
     });
     let (b, key) = (Origin::named("b"), key_for(&["a"], &["a", "b"]));
     let proxy = Ringway::start(&[KEY, HOLD, "health: off", &listed([&a, &b])]);
-    assert_eq!(proxy.get(&key).text(), "a");
-    assert_eq!(proxy.request("GET /fail", &[&format!("X-Key: {key}")], b"").status(), 502);
-    assert_eq!((proxy.get(&key).text().as_str(), b.count()), ("a", 0));
+    for _begins_the_hold in [true, false] {
+        assert_eq!(proxy.request("GET /fail", &[&format!("X-Key: {key}")], b"").status(), 502);
+        assert_eq!((proxy.get(&key).text().as_str(), b.count()), ("a", 0));
+    }
 
     a.stop();
     assert_eq!(proxy.get(&key).text(), "b");
@@ -81,6 +82,30 @@ fn a_key_moves_once_when_its_holder_is_lost_and_not_for_one_failed_request() {
     assert_eq!(proxy.get(&key).text(), "a");
     assert_eq!(proxy.metric("lost_sessions_total", &[("by", "hold")]), 2.0);
     assert_eq!(proxy.metric("upstream_held_keys", &[]), 1.0);
+}
+
+#[test]
+fn a_tagged_request_holds_its_key_but_does_not_take_it_from_its_holder() {
+    let origins = ["a", "b"].map(|name| {
+        Origin::new(name, move |_, conn| conn.respond(200, &["Mcp-Session-Id: id"], name))
+    });
+    let id = Ringway::before(&origins[0], &["session: mcp"])
+        .get("k")
+        .header("mcp-session-id")
+        .unwrap()
+        .to_owned();
+    let proxy = Ringway::start(&[KEY, HOLD, "session: mcp", &listed(&origins)]);
+    let mut owned_by_b = keys(100).filter(|key| owner(key) == "b");
+    let (unheld, held) = (owned_by_b.next().unwrap(), owned_by_b.next().unwrap());
+    proxy.get(&held);
+    for (key, holder) in [(unheld, "a"), (held, "b")] {
+        let tagged = proxy.request(
+            "GET /",
+            &[&format!("X-Key: {key}"), &format!("Mcp-Session-Id: {id}")],
+            b"",
+        );
+        assert_eq!([tagged.text(), proxy.get(&key).text()], ["a", holder]);
+    }
 }
 
 #[test]

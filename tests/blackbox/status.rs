@@ -4,10 +4,6 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-fn api(proxy: &Ringway, target: &str) -> Value {
-    serde_json::from_slice(&proxy.admin(&format!("GET {target}")).body).unwrap()
-}
-
 #[test]
 fn pools_shows_state_failures_changes_and_a_config_error() {
     let (a, b, c) = (Origin::named("a"), Origin::named("b").stopped(), Origin::named("c"));
@@ -22,7 +18,7 @@ fn pools_shows_state_failures_changes_and_a_config_error() {
     proxy.write_config(&["upstreams: [nope]"]);
     proxy.admin("POST /api/reload");
 
-    let all = api(&proxy, "/api/pools");
+    let all = proxy.admin_json("/api/pools");
     let (pool, upstreams) = (&all["pools"][0], all["pools"][0]["upstreams"].as_array().unwrap());
     let brief = |each: &Value| {
         json!([
@@ -57,7 +53,7 @@ fn lookup_responses_from_the_live_ring() {
     proxy.wait_healthy("c", false);
     let order = order_of("é +&", &["a", "b"]);
     let expected = json!({"key": "é +&", "upstream": order[0], "order": order, "held": false});
-    assert_eq!(api(&proxy, "/api/lookup?pool=default&key=%C3%A9+%2B%26"), expected);
+    assert_eq!(proxy.admin_json("/api/lookup?pool=default&key=%C3%A9+%2B%26"), expected);
     assert_eq!(proxy.admin("GET /api/lookup").status(), 400);
     assert_eq!(proxy.admin("GET /api/lookup?key=k&pool=other").status(), 404);
 }

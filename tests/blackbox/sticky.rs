@@ -147,6 +147,29 @@ fn a_cookie_can_have_a_domain_and_a_path_and_last_for_the_session() {
 }
 
 #[test]
+fn a_request_outside_the_cookies_path_does_not_replace_the_pin() {
+    let origin = Origin::new("a", |head, conn| match head.target() {
+        "/login" => conn.respond(200, &["Set-Cookie: app=2"], ""),
+        _ => conn.respond(200, &[], ""),
+    });
+    let proxy = Ringway::before(&origin, &["sticky_cookie: {path: /app}"]);
+    for (path, header, is_pinned) in [
+        ("/app", "Cookie: app=1", true),
+        ("/app/x", "Cookie: app=1", true),
+        ("/login", "Cookie: app=1", true),
+        ("/apple", "Cookie: app=1", false),
+        ("/favicon.ico", "Referer: http://app.test/app", false),
+    ] {
+        let response = proxy.request(&format!("GET {path}"), &[header], b"");
+        assert_eq!(
+            response.all("set-cookie").iter().any(|line| line.starts_with("ringway=")),
+            is_pinned,
+            "{path}"
+        );
+    }
+}
+
+#[test]
 fn one_failed_request_does_not_move_a_pin() {
     let a = Origin::new("a", |head, conn| match head.header("x-key") {
         Some("fail") => Err(std::io::ErrorKind::Other.into()),

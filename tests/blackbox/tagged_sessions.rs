@@ -307,6 +307,11 @@ fn any_json_can_issue_an_id_but_an_app_has_only_its_handshake() {
     );
     let response = proxy.request("GET /application/json;charset=utf-8", &[], b"").text();
     assert!(response.contains("\"id_rw1") && untagged(&response) == body);
+    let token =
+        format!("X-Sid: Bearer {}", &response[response.find("id_rw1").unwrap()..][..2 + TAG_BYTES]);
+    assert_eq!(proxy.request("GET /application/json", &[&token], b"").text(), response);
+    assert_eq!(origin.last().header("x-sid"), Some("Bearer id"));
+    assert_eq!(proxy.metric("routed_total", &[("by", "tag")]), 1.0);
     assert_eq!(proxy.request("GET /application/x-ndjson", &[], b"").text(), body);
 
     proxy.reload(&[NO_KEY, "session: socket.io", &listed([&origin])]);

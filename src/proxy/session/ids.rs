@@ -17,17 +17,21 @@ pub(super) struct TaggedId {
 }
 
 impl TaggedId {
-    /// Whether a client escapes an id, and how, is up to the client.
+    /// Whether a client escapes an id, and how, is up to the client. It may also follow `Bearer`.
     pub fn issuer(&self, tags: &Tags) -> Result<usize, Loss> {
-        let decode = |id: &[u8]| percent_decode(id).collect::<Vec<u8>>();
-        let spaced = self.id.iter().map(|&byte| if byte == b'+' { b' ' } else { byte });
-        match tags.read(self.tag, &self.id) {
-            Err(Loss::Signature) => match tags.read(self.tag, &decode(&self.id)) {
-                Err(Loss::Signature) => tags.read(self.tag, &decode(&spaced.collect::<Vec<u8>>())),
-                read => read,
+        type Reading = fn(&[u8]) -> Cow<'_, [u8]>;
+        let forms: [Reading; 4] = [
+            |id| id.into(),
+            |id| percent_decode(id).into(),
+            |id| {
+                let spaced: Vec<u8> =
+                    id.iter().map(|&byte| if byte == b'+' { b' ' } else { byte }).collect();
+                percent_decode(&spaced).collect()
             },
-            read => read,
-        }
+            |id| id.rsplit(|&byte| byte == b' ').next().unwrap_or(id).into(),
+        ];
+        let mut results = forms.iter().map(|form| tags.read(self.tag, &form(&self.id)));
+        results.find(|result| *result != Err(Loss::Signature)).unwrap_or(Err(Loss::Signature))
     }
 }
 

@@ -77,7 +77,9 @@ impl Session {
             }
         }
         let returned = untagger.first;
-        let form = if returned.is_none() { form_of_response(head, config) } else { None };
+        // A token can be renewed, or replaced after its upstream has gone.
+        let form =
+            form_of_response(head, config).filter(|&form| returned.is_none() || form == Form::Json);
         if form.is_some() {
             issuing_body::narrow_codings(&mut head.headers);
         }
