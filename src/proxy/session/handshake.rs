@@ -76,6 +76,9 @@ impl Handshake<'_> {
     /// `___eio[N]("PAYLOAD");`
     fn in_jsonp(self, body: &[u8]) -> Scan<Vec<u8>> {
         let (call, argument) = body.split_at(memchr::memchr(b'(', body).ok_or(NeedMore)? + 1);
+        if *argument.first().ok_or(NeedMore)? != b'"' {
+            return Ok(None);
+        }
         let mut strings = serde_json::Deserializer::from_slice(argument).into_iter::<String>();
         let payload = match strings.next().ok_or(NeedMore)? {
             Err(error) if error.is_eof() => return Err(NeedMore),
@@ -107,7 +110,7 @@ mod tests {
     #[test]
     fn each_form_is_tagged_and_its_length_mended() {
         type Body = &'static [u8];
-        let cases: [(Form, Body, Option<Body>); 11] = [
+        let cases: [(Form, Body, Option<Body>); 12] = [
             (Form::EngineIo, br#"0{"sid":"a"}"#, Some(br#"0{"sid":"a<a>"}"#)),
             (Form::EngineIo, br#"98:0{"sid":"a"}2:40"#, Some(br#"101:0{"sid":"a<a>"}2:40"#)),
             (
@@ -120,6 +123,7 @@ mod tests {
                 br#"___eio[7]("12:0{\"sid\":\"a\"}2:4\u2028");"#,
                 Some(br#"___eio[7]("15:0{\"sid\":\"a<a>\"}2:4\u2028");"#),
             ),
+            (Form::EngineIo, b"___eio[0](-1E", None),
             // Socket.IO's own id, which clients never return.
             (Form::EngineIo, br#"40{"sid":"a"}"#, None),
             (Form::EngineIo, br#"{"sid":"a"}"#, None),
