@@ -68,10 +68,10 @@ impl ConnectionPool {
                 }
             };
         let deadline = ResponseDeadline { attempt, sent_at, limit: attempt.timeouts.response };
-        let response = http1::exchange(connection, &idle, deadline).await?;
-        Ok(response.map(|(body, length, uploading)| {
+        let wrap = |body, length, uploading| {
             UpstreamBody::new(Connection::Http1(body), length, uploading, attempt)
-        }))
+        };
+        http1::exchange(connection, &idle, deadline, wrap).await
     }
 
     async fn send_http2(&self, attempt: &Attempt<'_>) -> Result<UpstreamResponse, Failure> {

@@ -139,7 +139,10 @@ impl AsyncWrite for Port {
         _: &mut Context<'_>,
         data: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.0.output.borrow_mut().extend_from_slice(data);
+        match &mut *self.0.output.borrow_mut() {
+            output if output.is_empty() => *output = data.into(),
+            output => output.extend_from_slice(data),
+        }
         Poll::Ready(Ok(data.len()))
     }
 

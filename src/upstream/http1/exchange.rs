@@ -26,14 +26,13 @@ use crate::upstream::response_head::{self, Content};
 /// Taken off an announced keep-alive timeout, for the time that a request takes to get there.
 const KEEP_ALIVE_MARGIN: Duration = Duration::from_secs(1);
 
-/// A response's body, its length if that is known, and the task of an upload that is still going.
-type Started = (Http1Body, Option<u64>, Option<Task>);
-
-pub(in crate::upstream) async fn exchange(
+/// `wrap` gets the body, its length if that is known, and the task of an upload that is still going.
+pub(in crate::upstream) async fn exchange<B>(
     mut connection: PooledConnection,
     idle: &Rc<IdleConnections>,
     deadline: ResponseDeadline<'_>,
-) -> Result<Response<Started>, Failure> {
+    wrap: impl FnOnce(Http1Body, Option<u64>, Option<Task>) -> B,
+) -> Result<Response<B>, Failure> {
     let attempt = deadline.attempt;
     let mut codec = match connection.codec.take() {
         Some(codec) => codec,
@@ -82,7 +81,10 @@ pub(in crate::upstream) async fn exchange(
         at_most_until,
     });
     let length = if let Framing::Length(length) = framing { Some(length) } else { None };
-    Ok(Response::from_parts(head, (Http1Body::new(connection, framing, keep), length, uploading)))
+    Ok(Response::from_parts(
+        head,
+        wrap(Http1Body::new(connection, framing, keep), length, uploading),
+    ))
 }
 
 async fn send(
