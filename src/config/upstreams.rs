@@ -105,7 +105,7 @@ settings! {
     struct Item {
         /// Its identity on the ring; the address by default
         name: Option<Arc<str>> = None, Scalar::new(json!({"type": ["string", "number"]}), name).map(Some);
-        /// host:port, [v6]:port, http://host[:port] or https://host[:port]
+        /// `host:port`, `[v6]:port`, `http://host[:port]` or `https://host[:port]`
         address: Option<Address> = None, text(Address::parse).map(Some);
         /// name:port; an upstream for each A and AAAA record
         dns: Option<Discover> = None, text(Discover::dns).map(Some);
