@@ -23,10 +23,12 @@ pub(super) async fn find(
     pool: &PoolView,
 ) -> Result<AwaitedKey, Refusal> {
     // A gRPC client may wait for the server to speak first.
-    let upload = request.body.upload().filter(|_| !request.summary.is_grpc).cloned();
-    let (Some(upload), Err(_)) = (upload, search(request, pool, Body::Growing(&[]))) else {
+    let Some(upload) = request.body.upload().filter(|_| !request.summary.is_grpc).cloned() else {
         return Ok(AwaitedKey(search(request, pool, Body::Final(&[])).unwrap_or_default()));
     };
+    if let Ok(key) = search(request, pool, Body::Growing(&[])) {
+        return Ok(AwaitedKey(key));
+    }
     // Reading tells the client to continue, so that is no longer for the upstream to say.
     if std::mem::take(&mut request.summary.expects_continue) {
         request.head.headers.remove(EXPECT);

@@ -117,9 +117,10 @@ pub(super) async fn tag(
     let (mut held, mut read) = (Vec::new(), ReadAhead::default());
     let outcome =
         read_and_tag(response.body_mut(), coding, handshake, (&mut held, &mut read)).await;
-    read.data = outcome.clone().ok().flatten().unwrap_or(held).into();
+    let is_tagged = outcome.as_ref().map(Option::is_some).map_err(|&why| why);
+    read.data = outcome.ok().flatten().unwrap_or(held).into();
     response.body_mut().put_back(read);
-    if outcome?.is_some() {
+    if is_tagged? {
         let (length, headers) = (response.body().length, response.headers_mut());
         headers.remove(CONTENT_ENCODING);
         for name in VALIDATORS {
