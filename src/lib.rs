@@ -27,6 +27,7 @@ mod proxy;
 pub mod ring;
 mod rt;
 mod server;
+mod target;
 #[cfg(test)]
 mod testing;
 mod tls;
@@ -40,9 +41,10 @@ pub use self::instance::{Proxy, StartError};
 
 /// Each parser's name and the check that `fuzz/run` feeds.
 #[cfg(fuzzing)]
-pub const PARSERS: [(&str, fn(&[u8])); 12] = [
+pub const PARSERS: [(&str, fn(&[u8])); 13] = [
     ("cookies", proxy::invariants::cookies),
     ("queries", proxy::invariants::queries),
+    ("targets", proxy::invariants::targets),
     ("forwarded_addresses", proxy::invariants::forwarded_addresses),
     ("tagged_ids", proxy::invariants::tagged_ids),
     ("handshakes", proxy::invariants::handshakes),

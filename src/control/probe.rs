@@ -102,6 +102,15 @@ async fn get(
     // A new connection each time, since being able to open one is part of being healthy.
     let (body, reuse, now) = (&RequestBody::Empty, Reuse::Never, Instant::now());
     let caller = &Caller { connection: ClientId::default().owner(), signs_in: false };
-    let attempt = Attempt { endpoint, caller, head: &head, body, timeouts: &timeouts, reuse, now };
+    let attempt = Attempt {
+        endpoint,
+        caller,
+        head: &head,
+        body,
+        timeouts: &timeouts,
+        reuse,
+        early_hints: None,
+        now,
+    };
     ConnectionPool::default().send(&attempt).await
 }

@@ -10,7 +10,9 @@ use super::worker::Worker;
 use crate::config::{HostRule, Protocol};
 use crate::headers;
 use crate::pool::{Choice, Choices, InFlight, Member, PoolView};
-use crate::upstream::{Attempt, Caller, Delivery, Failure, RequestBody, Reuse, UpstreamResponse};
+use crate::upstream::{
+    Attempt, Caller, Delivery, EarlyHints, Failure, RequestBody, Reuse, UpstreamResponse,
+};
 
 /// An HTTP/2 upstream that renews its connections often can turn one request away several times.
 const UNSENT_REPEATS: u32 = 16;
@@ -29,6 +31,7 @@ pub(super) struct Attempts<'a> {
     caller: &'a Caller,
     /// `Host` names whichever upstream is tried.
     host_is_upstream: bool,
+    pub early_hints: EarlyHints<'a>,
 }
 
 impl<'a> Attempts<'a> {
@@ -47,7 +50,7 @@ impl<'a> Attempts<'a> {
         }
         let host_is_upstream =
             pool.config.host == HostRule::Upstream || headers::host(&head.headers).is_none();
-        Self { pool, head, body, worker, caller, host_is_upstream }
+        Self { pool, head, body, worker, caller, host_is_upstream, early_hints: None }
     }
 
     /// Tries upstreams in turn until one responds.
@@ -114,6 +117,7 @@ impl<'a> Attempts<'a> {
             caller: self.caller,
             timeouts: &self.pool.config.timeouts,
             reuse: if is_simple { Reuse::Any } else { Reuse::Checked },
+            early_hints: self.early_hints,
             now,
         };
         let (mut unsent_repeats, mut sent_repeats) = (UNSENT_REPEATS, 1);

@@ -6,7 +6,7 @@ use http::header::FORWARDED;
 use http::{HeaderMap, HeaderName};
 use ipnet::IpNet;
 
-use super::client::Client;
+use super::client::{Client, Scheme};
 use crate::headers::{self, joined, tokens};
 
 static FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
@@ -78,13 +78,28 @@ pub(super) fn is_https(headers: &HeaderMap) -> bool {
     first.is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"https") || scheme == b"wss")
 }
 
+/// The first `proto` in `Forwarded` (RFC 7239 §5.4).
+fn forwarded_scheme(headers: &HeaderMap) -> Option<Scheme> {
+    let elements = headers.get_all(FORWARDED).iter().flat_map(tokens);
+    let proto = elements.flat_map(|element| element.split(|&byte| byte == b';')).find_map(|pair| {
+        let (name, value) = str::from_utf8(pair).ok()?.split_once('=')?;
+        name.trim().eq_ignore_ascii_case("proto").then(|| value.trim_matches([' ', '"']))
+    });
+    match proto?.to_ascii_lowercase().as_str() {
+        "https" | "wss" => Some(Scheme::Https),
+        "http" | "ws" => Some(Scheme::Http),
+        _ => None,
+    }
+}
+
 /// Extends what is there, which by now is only what a trusted proxy said.
 pub(super) fn add(headers: &mut HeaderMap, client: &Client, trust: Trust) {
     let host = headers::host(headers).cloned();
-    let mut chain = client.ip_text().clone();
+    let (mut chain, mut scheme) = (client.ip_text().clone(), client.scheme);
     if trust == Trust::Trusted {
         chain = joined(headers.get_all(&FOR).iter().chain([&chain]), ", ");
         if headers.contains_key(FORWARDED) {
+            scheme = forwarded_scheme(headers).unwrap_or(scheme);
             let node = if client.ip.is_ipv6() {
                 format!("for=\"[{}]\"", client.ip)
             } else {
@@ -100,7 +115,7 @@ pub(super) fn add(headers: &mut HeaderMap, client: &Client, trust: Trust) {
         Trust::Trusted => _ = headers.entry(name).or_insert(value),
         Trust::Untrusted => _ = headers.insert(name, value),
     };
-    set(&PROTO, client.scheme.header());
+    set(&PROTO, scheme.header());
     if let Some(host) = host {
         set(&FORWARDED_HOST, host);
     }

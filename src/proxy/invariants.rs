@@ -11,6 +11,7 @@ pub use super::session::invariants::{handshakes, tagged_ids};
 use super::{forwarded, key};
 use crate::config::{KeySource, Secrets};
 use crate::pool::Pins;
+use crate::target;
 
 fn with_header(name: &'static str, value: &[u8]) -> Option<Parts> {
     let value = HeaderValue::from_bytes(value).ok()?;
@@ -49,6 +50,26 @@ pub fn queries(input: &[u8]) {
     }
 }
 
+/// Any target of visible bytes parses once it is escaped, and is given back as it was sent.
+pub fn targets(input: &[u8]) {
+    let visible = input.iter().copied().filter(|&byte| byte > b' ' && byte != 0x7f).take(10_000);
+    let sent: Vec<u8> = std::iter::once(b'/').chain(visible).collect();
+    for origin in [&b""[..], b"http://a.test"] {
+        let line = [b"GET ", origin, &sent, b" HTTP/1.1"].concat();
+        let mut head = [&line[..], b"\r\nx: <\r\n\r\n"].concat()[..].into();
+        let unescaped = target::escape_line(&mut head, line.len());
+        let mut fields = [httparse::EMPTY_HEADER];
+        let mut parsed = httparse::Request::new(&mut fields);
+        assert!(parsed.parse(&head).is_ok_and(|status| status.is_complete()));
+        assert_eq!(parsed.headers[0].value, b"<");
+        let mut head = Request::get(parsed.path.unwrap()).body(()).unwrap().into_parts().0;
+        if let Some(unescaped) = unescaped {
+            head.extensions.insert(unescaped);
+        }
+        assert_eq!(Some(target::as_sent(&head)), sent.split(|&byte| byte == b'#').next());
+    }
+}
+
 /// Nothing that a client puts in the chain outranks what a trusted proxy adds to it.
 pub fn forwarded_addresses(input: &[u8]) {
     let (proxy, client): (IpAddr, IpAddr) = ([10, 0, 0, 1].into(), [192, 0, 2, 1].into());
@@ -80,6 +101,11 @@ mod tests {
         #[test]
         fn queries(input in soup(&["id", "id=", "idx", "=", "&", "%20", "+", "?", "#", "v"])) {
             super::queries(&input);
+        }
+
+        #[test]
+        fn targets(input in soup(&["/", "?", "#", "\"", "<", ">", "`", "é", "%", "%3E", "a", "://"])) {
+            super::targets(&input);
         }
 
         #[test]

@@ -8,6 +8,7 @@ use http::request::Parts;
 
 use crate::config::{KeySource, Piece};
 use crate::json::{self, NeedMore, Scan};
+use crate::target;
 
 /// What a key can be taken from.
 #[derive(Clone, Copy)]
@@ -47,14 +48,14 @@ pub(super) fn search<'a>(sources: &[KeySource], inputs: &Inputs<'a>) -> Scan<Cow
 fn from_source<'a>(source: &KeySource, inputs: &Inputs<'a>) -> Scan<Cow<'a, [u8]>> {
     let Inputs { head, client_ip, body } = *inputs;
     let (Body::Growing(text) | Body::Final(text)) = body;
-    let path = || head.uri.path().as_bytes();
+    let path = || target::path_and_query(head).0;
     let borrowed = |value: Option<&'a [u8]>| Ok(value.map(Cow::Borrowed));
     let found = match source {
         KeySource::Header(name) => borrowed(head.headers.get(name).map(HeaderValue::as_bytes)),
         KeySource::Cookie(name) => borrowed(cookies(head, name).next()),
         KeySource::Query(name) => borrowed(parameter(head, name)),
         KeySource::Path => borrowed(Some(path())),
-        KeySource::Uri => borrowed(head.uri.path_and_query().map(|uri| uri.as_str().as_bytes())),
+        KeySource::Uri => borrowed(Some(target::as_sent(head))),
         KeySource::PathSegment(number) => borrowed(path().split(|&byte| byte == b'/').nth(*number)),
         KeySource::PathRegex(regex) => {
             borrowed(regex.captures(path()).and_then(|all| Some(all.get(1)?.as_bytes())))
@@ -92,7 +93,7 @@ fn fill<'a>(pieces: &[Piece], inputs: &Inputs<'a>) -> Scan<Cow<'a, [u8]>> {
 
 /// The first non-empty value of that name in the query.
 pub(super) fn parameter<'a>(head: &'a Parts, name: &str) -> Option<&'a [u8]> {
-    pairs(head.uri.query()?.as_bytes(), b'&', name).next()
+    pairs(target::path_and_query(head).1?, b'&', name).next()
 }
 
 /// The non-empty values of every cookie called `name`.

@@ -11,7 +11,7 @@ use crate::access::Entry;
 use crate::config::ProcessConfig;
 use crate::headers::{self, HopByHop, Persistence};
 use crate::transfer::Cutoff;
-use crate::upstream::{Caller, RequestBody};
+use crate::upstream::{Caller, EarlyHints, RequestBody};
 
 pub(super) struct Request<'a> {
     pub client: &'a Client,
@@ -25,6 +25,7 @@ pub(super) struct Request<'a> {
     pub record: Record,
     /// What may end its response early.
     pub cutoff: Option<Box<Cutoff>>,
+    pub early_hints: EarlyHints<'a>,
 }
 
 /// What one pass over the client's head found.
@@ -46,6 +47,7 @@ impl<'a> Request<'a> {
         client: &'a Client,
         head: Parts,
         body: RequestBody,
+        early_hints: EarlyHints<'a>,
         process: &ProcessConfig,
     ) -> Self {
         let trusted = &process.trusted_proxies;
@@ -63,6 +65,7 @@ impl<'a> Request<'a> {
             body,
             trust,
             cutoff: None,
+            early_hints,
         }
     }
 

@@ -17,17 +17,18 @@ use super::session::Session;
 use super::{key_body, moved, relay, replicate};
 use crate::headers::X_RINGWAY_UPSTREAM;
 use crate::pool::{Choices, PoolView, Snapshot};
-use crate::upstream::{RequestBody, UpstreamResponse};
+use crate::upstream::{EarlyHints, RequestBody, UpstreamResponse};
 
 /// Serves one request, as far as the head of its response.
-pub(crate) fn handle(
-    client: &Client,
+pub(crate) fn handle<'a>(
+    client: &'a Client,
     head: Parts,
     body: RequestBody,
+    early_hints: EarlyHints<'a>,
 ) -> impl Future<Output = respond::Response> {
     // Outside the future, which would otherwise keep a second copy of the head.
     let snapshot = client.worker.snapshot();
-    let mut request = Request::new(client, head, body, &snapshot.process);
+    let mut request = Request::new(client, head, body, early_hints, &snapshot.process);
     async move {
         let outcome = forward(&mut request, &snapshot).await;
         respond(outcome, request)
@@ -72,8 +73,9 @@ async fn send(
     pool: &PoolView,
 ) -> Result<MemberResponse, Refusal> {
     let caller = request.caller();
-    let Request { client, head, body, record, .. } = request;
+    let Request { client, head, body, record, early_hints, .. } = request;
     let mut attempts = Attempts::new(pool, head, body, &client.worker, &caller);
+    attempts.early_hints = *early_hints;
     let served = attempts.run(choices, &mut record.attempts, record.started).await?;
     match relay::hops(&pool.config, &attempts.head().method, choices, served.response.status()) {
         0 => Ok(served),

@@ -74,14 +74,19 @@ impl Connection {
     /// Must be polled last, every time that the connection's task has to wait.
     #[inline]
     pub fn poll_expiry(&mut self, cx: &mut Context<'_>) -> Poll<Expiry> {
+        if self.review_after == Some(self.thread.ticker.tick()) {
+            return Poll::Pending;
+        }
+        self.review(cx)
+    }
+
+    fn review(&mut self, cx: &mut Context<'_>) -> Poll<Expiry> {
         self.count_traffic();
         let ticker = &self.thread.ticker;
-        let verdict = match self.review_after {
-            Some(tick) if tick == ticker.tick() => return Poll::Pending,
+        let verdict = match self.review_after.take() {
             Some(_) => self.watchdog.review(&self.client, &mut self.stream.borrow_mut(), cx),
             None => Verdict::Unsettled,
         };
-        self.review_after = None;
         match verdict {
             Verdict::Expired(expiry) => return Poll::Ready(expiry),
             Verdict::Unsettled => {

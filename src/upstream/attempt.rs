@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use http::HeaderMap;
 use http::request::Parts;
 use tokio::time::Instant;
 
@@ -56,6 +57,9 @@ pub(crate) enum Reuse {
     Never,
 }
 
+/// Passes the fields of a 103 on to the client, if it can be sent them.
+pub(crate) type EarlyHints<'a> = Option<&'a dyn Fn(HeaderMap)>;
+
 /// The head is in HTTP/1.1's form, whatever the upstream speaks.
 pub(crate) struct Attempt<'a> {
     pub endpoint: &'a Arc<Endpoint>,
@@ -64,6 +68,7 @@ pub(crate) struct Attempt<'a> {
     pub body: &'a RequestBody,
     pub timeouts: &'a Timeouts,
     pub reuse: Reuse,
+    pub early_hints: EarlyHints<'a>,
     /// Spares the usual case a reading of the clock.
     pub now: Instant,
 }

@@ -8,10 +8,11 @@ mod endpoint;
 mod failure;
 mod http1;
 mod http2;
+mod interim;
 mod request;
 mod response_head;
 
-pub(crate) use self::attempt::{Attempt, Caller, ClientId, Reuse};
+pub(crate) use self::attempt::{Attempt, Caller, ClientId, EarlyHints, Reuse};
 pub(crate) use self::body::{UpstreamBody, UpstreamResponse};
 pub(crate) use self::connection_pool::{ConnectionPool, check_connection};
 pub(crate) use self::endpoint::Endpoint;

@@ -29,10 +29,13 @@ pub(super) fn mend(
     {
         return Err(Failure::new(Cause::Protocol, Delivery::Responded));
     }
-    let protocol = if is_switch { headers.get(UPGRADE).cloned() } else { None };
+    // RFC 9110 §7.8 and §15.5.22.
+    let names_protocols = is_switch || status == StatusCode::UPGRADE_REQUIRED;
+    let protocols = (names_protocols && headers.contains_key(UPGRADE))
+        .then(|| headers::joined(headers.get_all(UPGRADE), ", "));
     found.remove(headers);
-    if is_switch {
-        headers.extend(protocol.map(|protocol| (UPGRADE, protocol)));
+    if is_switch || protocols.is_some() {
+        headers.extend(protocols.map(|protocols| (UPGRADE, protocols)));
         headers.insert(CONNECTION, HeaderValue::from_static("upgrade"));
     }
 

@@ -1,5 +1,6 @@
 //! What an HTTP/1 message looks like on the other side.
 
+use crate::support::modern::FrameClient;
 use crate::support::*;
 
 #[test]
@@ -23,6 +24,75 @@ fn host_is_kept_and_must_be_there_once() {
         assert_eq!(response.refusal(), (400, "http_request_error"), "{hosts:?}");
     }
     assert_eq!(origin.heads().len(), 1);
+}
+
+#[test]
+fn host_must_be_a_host_and_at_most_a_port() {
+    let origin = Origin::echo();
+    let proxy = Ringway::before(&origin, &[]);
+    let valid =
+        ["", "a", "80", "a:", "a_b.test.:0", "a%2Db", "[::1]", "[::1]:80", "[fe80::1%25lo]"];
+    let invalid =
+        ["a:1:2", "a:1.2", "a:b", ":80", "::1", "[::1", "x[::1]:9", "[::1]x", "[a]", "a%2"];
+    for (hosts, status) in [(&valid[..], 200), (&invalid, 400)] {
+        for host in hosts {
+            assert_eq!(
+                proxy.request("GET /", &[&format!("Host: {host}")], b"").status(),
+                status,
+                "{host}"
+            );
+        }
+    }
+    assert_eq!(proxy.request("GET http://a:1.2/", &[], b"").status(), 400);
+}
+
+#[test]
+fn a_426_keeps_its_upgrade_where_the_protocol_has_one() {
+    let offer = ["Connection: Upgrade", "Upgrade: websocket", "Upgrade: other/2"];
+    let origin = Origin::new("a", move |_, conn| conn.respond(426, &offer, ""));
+    let proxy = Ringway::before(&origin, &[]);
+    for (asked, connection) in
+        [("Connection: keep-alive", "upgrade"), ("Connection: close", "upgrade, close")]
+    {
+        let response = proxy.request("GET /", &[asked], b"");
+        assert_eq!(response.header("upgrade"), Some("websocket, other/2"));
+        assert_eq!(response.all("connection").join(", "), connection);
+    }
+    modern::run(async {
+        assert_eq!(FrameClient::connect(&proxy).await.get(&[]).await.unwrap().status(), 426);
+    });
+}
+
+#[test]
+fn a_trusted_forwarded_header_gives_the_scheme() {
+    let origin = Origin::echo();
+    let trusting = Ringway::before(&origin, &["trusted_proxies: 127.0.0.1", "sticky_cookie: on"]);
+    let wary = Ringway::before(&origin, &["sticky_cookie: on"]);
+    for (proxy, headers, scheme) in [
+        (&trusting, &["Forwarded: for=192.0.2.1;proto=https"][..], "https"),
+        (&trusting, &["Forwarded: for=\"[::1]\"; Proto=\"HTTPS\", for=a;proto=http"], "https"),
+        (&trusting, &["Forwarded: for=a", "Forwarded: proto=https"], "https"),
+        (&trusting, &["Forwarded: proto=https", "X-Forwarded-Proto: http"], "http"),
+        (&trusting, &["Forwarded: proto=<b>"], "http"),
+        (&wary, &["Forwarded: proto=https"], "http"),
+    ] {
+        let response = proxy.request("GET /", headers, b"");
+        assert_eq!(origin.last().header("x-forwarded-proto"), Some(scheme), "{headers:?}");
+        assert_eq!(response.header("set-cookie").unwrap().contains("Secure"), scheme == "https");
+    }
+}
+
+#[test]
+fn a_chunked_body_is_whole_on_a_connection_that_an_http_1_0_response_kept() {
+    let origin = Origin::new("a", |head, conn| {
+        let body = conn.body(head)?.text();
+        let head = "HTTP/1.0 200 OK\r\nConnection: keep-alive\r\nContent-Length";
+        conn.send(format!("{head}: {}\r\n\r\n{body}", body.len()))
+    });
+    let proxy = Ringway::before(&origin, &[]);
+    let chunked =
+        "POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nhi\r\n0\r\n\r\n";
+    assert_eq!([proxy.raw(chunked).text(), proxy.raw(chunked).text()], ["hi", "hi"]);
 }
 
 #[test]

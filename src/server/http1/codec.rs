@@ -6,7 +6,7 @@ use std::convert::Infallible;
 use std::io;
 use std::pin::Pin;
 use std::rc::Rc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, Waker, ready};
 
 use bytes::{Bytes, BytesMut};
 use http::{Request, Response, response};
@@ -18,7 +18,10 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use crate::config::{HeaderCase, ProcessConfig};
 use crate::server::connection::SharedStream;
+use crate::target::{self, Unescaped};
 
+/// Holds most requests whole.
+pub(in crate::server) const HEAD_READ_BYTES: usize = 8 << 10;
 /// hyper's own limit of 100 is within reach of real requests that have passed other proxies.
 const MAX_HEADERS: usize = 1000;
 /// The most of an upload that is read ahead of a slow upstream.
@@ -28,6 +31,13 @@ pub(super) struct Codec {
     /// `None` once hyper has ended.
     hyper: Option<Connection<TokioIo<Port>, Port>>,
     port: Port,
+    line: RequestLine,
+}
+
+/// hyper gets none of it until its target has been looked at.
+enum RequestLine {
+    Arriving { scanned: usize, limit: usize },
+    Passed(Option<Box<Unescaped>>),
 }
 
 /// hyper's stream, its service and that service's future, all of which only hand things over.
@@ -57,7 +67,8 @@ impl Codec {
             .max_header_size(process.client.max_header_bytes)
             .max_buf_size(BUFFER_BYTES.max(process.client.max_header_bytes))
             .serve_connection(TokioIo::new(port.clone()), port.clone());
-        Box::new(Self { hyper: Some(hyper), port })
+        let line = RequestLine::Arriving { scanned: 0, limit: process.client.max_header_bytes };
+        Box::new(Self { hyper: Some(hyper), port, line })
     }
 
     /// Lets hyper read. A request's body gets its frames, or its error, only through this.
@@ -69,11 +80,34 @@ impl Codec {
 
     /// `None` if the client sent no valid head. The output may then say so.
     pub fn poll_request(&mut self, cx: &mut Context<'_>) -> Poll<Option<Request<Incoming>>> {
+        ready!(self.poll_line(cx));
         self.drive(cx);
-        match self.port.0.request.take() {
-            None if self.hyper.is_some() => Poll::Pending,
-            request => Poll::Ready(request),
+        let Some(mut request) = self.port.0.request.take() else {
+            return if self.hyper.is_some() { Poll::Pending } else { Poll::Ready(None) };
+        };
+        if let RequestLine::Passed(Some(unescaped)) = &self.line {
+            request.extensions_mut().insert(Unescaped::clone(unescaped));
         }
+        Poll::Ready(Some(request))
+    }
+
+    /// A line that is too long, cut short or not text is left for hyper to refuse.
+    fn poll_line(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let stream = &mut *self.port.0.stream.borrow_mut();
+        while let RequestLine::Arriving { scanned, limit } = self.line {
+            if let Some(end) = stream.unread[scanned..].iter().position(u8::is_ascii_control) {
+                let unescaped = target::escape_line(&mut stream.unread, scanned + end);
+                self.line = RequestLine::Passed(unescaped.map(Box::new));
+                break;
+            }
+            self.line = RequestLine::Arriving { scanned: stream.unread.len(), limit };
+            if stream.unread.len() > limit
+                || !matches!(ready!(stream.poll_fill(cx, HEAD_READ_BYTES)), Ok(1..))
+            {
+                self.line = RequestLine::Passed(None);
+            }
+        }
+        Poll::Ready(())
     }
 
     /// Adds `head` to the output, for a body of `length`. False if hyper has given up.

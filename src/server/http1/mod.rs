@@ -4,4 +4,5 @@ mod codec;
 mod serve;
 mod tunnel;
 
-pub(super) use self::serve::{HEAD_READ_BYTES, serve};
+pub(super) use self::codec::HEAD_READ_BYTES;
+pub(super) use self::serve::serve;

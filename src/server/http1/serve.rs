@@ -12,7 +12,7 @@ use http::{HeaderValue, Request, StatusCode, Version};
 use hyper::body::Incoming;
 use tokio::io::AsyncWrite;
 
-use super::codec::Codec;
+use super::codec::{Codec, HEAD_READ_BYTES};
 use super::tunnel;
 use crate::headers::Persistence;
 use crate::proxy::{self, Cut, Response, ResponseBody};
@@ -22,9 +22,6 @@ use crate::server::connection::Connection;
 use crate::server::watchdog::{Expiry, Phase};
 use crate::transfer::{Broken, Framing, Pump};
 use crate::upstream::{RequestBody, Upload};
-
-/// Holds most requests whole.
-pub(in crate::server) const HEAD_READ_BYTES: usize = 8 << 10;
 
 const SLOW_HEAD: &[u8] = b"HTTP/1.1 408 Request Timeout\r\n\
     content-type: text/plain; charset=utf-8\r\n\
@@ -90,7 +87,7 @@ async fn exchange(connection: &mut Connection) -> Result<Box<Outgoing>, Ending> 
         let body = RequestBody::http1(body);
         (version, upload) = (head.version, body.upload().cloned());
         is_chunked = upload.is_some() && head.headers.contains_key(TRANSFER_ENCODING);
-        proxy::handle(&client, head, body)
+        proxy::handle(&client, head, body, None)
     });
     connection.watchdog.enter(Phase::Serving);
     let handled = poll_fn(|cx| {
@@ -114,7 +111,7 @@ async fn exchange(connection: &mut Connection) -> Result<Box<Outgoing>, Ending> 
         && (persistence == Persistence::Close || framing == Framing::UntilClose)
     {
         (persistence, head.version) = (Persistence::Close, version);
-        head.headers.insert(CONNECTION, HeaderValue::from_static("close"));
+        head.headers.append(CONNECTION, HeaderValue::from_static("close"));
     }
     let length = if status == StatusCode::SWITCHING_PROTOCOLS { Some(0) } else { body.length() };
     if !codec.write_head(head, length) {

@@ -1,6 +1,6 @@
 //! One request on an HTTP/2 connection, in a task of its own.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::pin::pin;
 use std::rc::Rc;
@@ -9,8 +9,8 @@ use std::time::SystemTime;
 
 use h2::server::SendResponse;
 use h2::{Reason, RecvStream};
-use http::header::DATE;
-use http::{HeaderValue, Request};
+use http::header::{CONNECTION, DATE, UPGRADE};
+use http::{HeaderMap, HeaderValue, Request, StatusCode};
 use tokio::sync::SetOnce;
 use tokio::time::Instant;
 
@@ -21,6 +21,9 @@ use crate::server::watchdog;
 use crate::transfer::{DataFrame, DoneWhen, Http2Receiver, Http2Sender, Source};
 use crate::upstream::RequestBody;
 
+/// For one request. h2 queues them without limit for a client that does not read.
+const MAX_EARLY_HINTS: usize = 8;
+
 /// What a connection's streams need to know of it.
 pub(super) struct Context {
     pub client: Rc<Client>,
@@ -30,7 +33,11 @@ pub(super) struct Context {
     pub input_ended: SetOnce<()>,
 }
 
-fn begin(context: &Rc<Context>, request: Request<RecvStream>) -> impl Future<Output = Response> {
+fn begin<'a>(
+    context: &'a Rc<Context>,
+    request: Request<RecvStream>,
+    hint: &'a dyn Fn(HeaderMap),
+) -> impl Future<Output = Response> {
     let (head, body) = request.into_parts();
     let body = if body.is_end_stream() {
         RequestBody::Empty
@@ -40,7 +47,7 @@ fn begin(context: &Rc<Context>, request: Request<RecvStream>) -> impl Future<Out
         let cut = async move { *context.input_ended.wait().await };
         RequestBody::http2(Http2Receiver::new(body, cut), length)
     };
-    proxy::handle(&context.client, head, body)
+    proxy::handle(&context.client, head, body, Some(hint))
 }
 
 /// Gives the access log's line, if h2 has written the whole response.
@@ -50,14 +57,27 @@ pub(super) async fn serve(
     mut respond: SendResponse<DataFrame>,
 ) -> Option<LogLine> {
     let Response { mut head, mut body, .. } = {
-        let mut handled = pin!(begin(&context, request));
+        let (respond, hints) = (RefCell::new(&mut respond), Cell::new(0));
+        let hint = |fields| {
+            let mut early = http::Response::new(());
+            (*early.status_mut(), *early.headers_mut()) = (StatusCode::EARLY_HINTS, fields);
+            if hints.replace(hints.get() + 1) < MAX_EARLY_HINTS {
+                let _ = respond.borrow_mut().send_informational(early);
+            }
+        };
+        let mut handled = pin!(begin(&context, request, &hint));
         poll_fn(|cx| match handled.as_mut().poll(cx) {
-            Poll::Pending => respond.poll_reset(cx).map(|_| None),
+            Poll::Pending => respond.borrow_mut().poll_reset(cx).map(|_| None),
             response => response.map(Some),
         })
         .await?
     };
 
+    // RFC 9113 §8.2.2.
+    if head.status == StatusCode::UPGRADE_REQUIRED {
+        head.headers.remove(UPGRADE);
+        head.headers.remove(CONNECTION);
+    }
     let now = || HeaderValue::try_from(httpdate::fmt_http_date(SystemTime::now()));
     if !head.headers.contains_key(DATE) {
         head.headers.extend(now().ok().map(|now| (DATE, now)));

@@ -2,21 +2,19 @@
 //! the response. It has no task, and is polled by the request that uses it.
 
 use std::pin::Pin;
-use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
-use http::{Request, Response, StatusCode};
+use http::request::Parts;
+use http::{Request, Response};
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use hyper::client::conn::TrySendError;
 use hyper::client::conn::http1::{Builder, Connection, SendRequest};
 use hyper_util::rt::TokioIo;
-use tokio::sync::Notify;
 
 use super::transport::Transport;
 use crate::config::HeaderCase;
 use crate::transfer::Source;
-use crate::upstream::attempt::Attempt;
 use crate::upstream::failure::{Cause, Delivery, Failure};
 use crate::upstream::request::UploadReader;
 
@@ -53,21 +51,10 @@ impl Codec {
     /// Only [`Self::poll`] can complete what this gives.
     pub(super) fn send(
         &mut self,
-        attempt: &Attempt<'_>,
+        head: Parts,
+        body: Option<UploadReader>,
     ) -> impl Future<Output = Result<Response<Incoming>, SendError>> + use<> {
-        let mut request = Request::from_parts(attempt.head.clone(), Outgoing(None));
-        if let Some(upload) = attempt.body.upload() {
-            let continued = upload.awaits_continue().then(Arc::<Notify>::default);
-            if let Some(continued) = continued.clone() {
-                hyper::ext::on_informational(&mut request, move |interim| {
-                    if interim.status() == StatusCode::CONTINUE {
-                        continued.notify_one();
-                    }
-                });
-            }
-            request.body_mut().0 = Some(upload.reader(continued));
-        }
-        self.sender.try_send_request(request)
+        self.sender.try_send_request(Request::from_parts(head, Outgoing(body)))
     }
 
     /// Ready once hyper has ended. An error goes to the request that it concerns.

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use http::{Response, StatusCode};
+use http::{Response, StatusCode, Version};
 use hyper::body::{Body, Incoming};
 use tokio::task::coop::unconstrained;
 use tokio::time::Instant;
@@ -14,12 +14,14 @@ use tokio::time::Instant;
 use super::body::{Http1Body, Keep};
 use super::codec::{Codec, SendError};
 use super::idle::{IdleConnections, PooledConnection};
+use super::request_head;
 use super::transport::{Reading, Transport, Writing};
 use crate::headers::{HopByHop, Persistence};
 use crate::rt::Task;
 use crate::transfer::Framing;
 use crate::upstream::attempt::ResponseDeadline;
 use crate::upstream::failure::{Cause, Delivery, Failure};
+use crate::upstream::interim::Interim;
 use crate::upstream::request::Upload;
 use crate::upstream::response_head::{self, Content};
 
@@ -57,7 +59,9 @@ pub(in crate::upstream) async fn exchange<B>(
             uploading =
                 Some(Task::spawn(upload_rest(codec, unused_body, transport, upload.clone())));
         }
-        _ => connection.codec = Some(codec).filter(|codec| codec.is_idle()),
+        // After HTTP/1.0, hyper would frame the next request as that too.
+        _ if codec.is_idle() && head.version == Version::HTTP_11 => connection.codec = Some(codec),
+        _ => {}
     }
 
     let persists = found.persistence(head.version) == Persistence::KeepAlive;
@@ -93,8 +97,13 @@ async fn send(
     deadline: &ResponseDeadline<'_>,
 ) -> Result<Response<Incoming>, Failure> {
     let (attempt, transport) = (deadline.attempt, &connection.transport);
+    let interim = Interim::new(attempt);
     // It is given no waker, so it must not give up its turn.
-    let mut response = pin!(unconstrained(codec.send(attempt)));
+    let mut response = pin!(unconstrained({
+        let (start, rest) = request_head::split(attempt);
+        transport.state().head_start = Some(start);
+        codec.send(rest, interim.upload_reader())
+    }));
     transport.state().reading = Reading::First;
     let outcome = poll_fn(|cx| {
         transport.state().task.clone_from(cx.waker());
@@ -103,14 +112,15 @@ async fn send(
         loop {
             let _ = codec.poll(&mut Context::from_waker(waker));
             let polled = response.as_mut().poll(&mut Context::from_waker(Waker::noop()));
+            let state = &mut *transport.state();
             if polled.is_ready() {
+                state.interim = Vec::new();
                 return polled.map(Ok);
             }
-            let state = &mut *transport.state();
             if state.reading != Reading::Paused {
                 return deadline.poll(&mut state.alarm, cx).map(Err);
             }
-            // That was an interim response.
+            interim.take_text(&std::mem::take(&mut state.interim));
             state.reading = Reading::LineStart;
         }
     });

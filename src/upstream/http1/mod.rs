@@ -5,6 +5,7 @@ mod body;
 mod codec;
 mod exchange;
 mod idle;
+mod request_head;
 mod transport;
 
 pub(super) use self::body::Http1Body;

@@ -9,6 +9,7 @@ use std::task::{Context, Poll, Waker, ready};
 use bytes::Buf;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
+use super::request_head::HeadStart;
 use crate::rt::{Alarm, Stream};
 
 /// Holds most heads, and most small responses whole.
@@ -22,6 +23,10 @@ pub(super) struct State {
     pub stream: Stream,
     pub reading: Reading,
     pub writing: Writing,
+    /// Goes out with hyper's next write.
+    pub head_start: Option<HeadStart>,
+    /// What hyper has been given of a head that may be an interim one, which it would drop.
+    pub interim: Vec<u8>,
     /// Woken by the socket, whatever waker hyper has.
     pub task: Waker,
     /// Stays with the connection, so that a request creates no timer.
@@ -74,6 +79,8 @@ impl Transport {
             stream,
             reading,
             writing,
+            head_start: None,
+            interim: Vec::new(),
             task,
             alarm: Alarm::default(),
         })))
@@ -98,19 +105,22 @@ impl Transport {
     /// closed. Hiding the error lets the read side find that response, or else the same error.
     fn write<T>(
         &self,
-        write: impl FnOnce(Pin<&mut Stream>, &mut Context<'_>) -> Poll<io::Result<T>>,
+        write: impl FnOnce(&mut Stream, &mut Option<HeadStart>, &mut Context<'_>) -> Poll<io::Result<T>>,
     ) -> Poll<io::Result<T>> {
         let state = &mut *self.state();
         if state.writing == Writing::Failed {
             return Poll::Pending;
         }
         let outcome;
-        (state.writing, outcome) =
-            match write(Pin::new(&mut state.stream), &mut Context::from_waker(&state.task)) {
-                Poll::Ready(Ok(done)) => (Writing::Flushed, Poll::Ready(Ok(done))),
-                Poll::Ready(Err(_)) => (Writing::Failed, Poll::Pending),
-                Poll::Pending => (Writing::Blocked, Poll::Pending),
-            };
+        (state.writing, outcome) = match write(
+            &mut state.stream,
+            &mut state.head_start,
+            &mut Context::from_waker(&state.task),
+        ) {
+            Poll::Ready(Ok(done)) => (Writing::Flushed, Poll::Ready(Ok(done))),
+            Poll::Ready(Err(_)) => (Writing::Failed, Poll::Pending),
+            Poll::Pending => (Writing::Blocked, Poll::Pending),
+        };
         outcome
     }
 }
@@ -121,7 +131,7 @@ impl AsyncRead for Transport {
         _: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let State { stream, reading, task, .. } = &mut *self.state();
+        let State { stream, reading, interim, task, .. } = &mut *self.state();
         if *reading == Reading::Paused {
             return Poll::Pending;
         }
@@ -135,6 +145,9 @@ impl AsyncRead for Transport {
             && input.get(..10).is_some_and(|start| start.starts_with(b"HTTP/") && start[9] != b'1');
         let count = reading.scan(input);
         buf.put_slice(if is_final { input } else { &input[..count] });
+        if !is_final {
+            interim.extend_from_slice(&input[..count]);
+        }
         stream.unread.advance(count);
         Poll::Ready(Ok(()))
     }
@@ -154,7 +167,14 @@ impl AsyncWrite for Transport {
         _: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.write(|stream, cx| stream.poll_write_vectored(cx, slices))
+        self.write(|stream, head_start, cx| {
+            let Some(start) = head_start else {
+                return Pin::new(stream).poll_write_vectored(cx, slices);
+            };
+            let written = ready!(start.poll_write(cx, stream, slices));
+            *head_start = None;
+            Poll::Ready(written)
+        })
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -162,7 +182,7 @@ impl AsyncWrite for Transport {
     }
 
     fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.write(|stream, cx| stream.poll_flush(cx))
+        self.write(|stream, _, cx| Pin::new(stream).poll_flush(cx))
     }
 
     /// The connection outlives hyper's use of it.

@@ -2,14 +2,12 @@
 
 use std::future::{pending, poll_fn};
 use std::pin::Pin;
-use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
 use h2::{Reason, SendStream};
 use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, HOST};
 use http::uri::{Authority, Scheme};
-use http::{Method, Request, Response, StatusCode, Uri, Version};
-use tokio::sync::Notify;
+use http::{Method, Request, Response, Uri, Version};
 use tokio::time::Instant;
 
 use super::connection::{SharedConnections, Slot};
@@ -18,6 +16,7 @@ use crate::rt::{Alarm, Stream, Task};
 use crate::transfer::{DataFrame, DoneWhen, Http2Receiver, Http2Sender, Polled, Source};
 use crate::upstream::attempt::{Attempt, ResponseDeadline};
 use crate::upstream::failure::{Blame, Cause, Delivery, Failure};
+use crate::upstream::interim::Interim;
 use crate::upstream::request::{Upload, UploadReader};
 use crate::upstream::response_head::{self, Content};
 
@@ -55,8 +54,8 @@ pub(in crate::upstream) async fn exchange(
         unprocessed().because(&error)
     })?;
     let mut body = Http2Body { slot, stage: Stage::AwaitingHead };
-    let continued = upload.is_some_and(Upload::awaits_continue).then(Arc::<Notify>::default);
-    let uploading = upload.map(|upload| start_upload(stream, upload.reader(continued.clone())));
+    let interim = Interim::new(attempt);
+    let uploading = interim.upload_reader().map(|reader| start_upload(stream, reader));
 
     // gRPC servers send the head with the first message, which may rightly take long.
     let is_grpc = attempt.head.headers.get(CONTENT_TYPE).is_some_and(headers::is_grpc);
@@ -64,12 +63,8 @@ pub(in crate::upstream) async fn exchange(
     let (deadline, mut alarm) =
         (ResponseDeadline { attempt, sent_at: Instant::now(), limit }, Alarm::default());
     let outcome = poll_fn(|cx| {
-        while let Some(continued) = &continued
-            && let Poll::Ready(Some(Ok(interim))) = response.poll_informational(cx)
-        {
-            if interim.status() == StatusCode::CONTINUE {
-                continued.notify_one();
-            }
+        while let Poll::Ready(Some(Ok(early))) = response.poll_informational(cx) {
+            interim.take(early.status(), early.into_parts().0.headers);
         }
         match Pin::new(&mut response).poll(cx) {
             Poll::Ready(response) => Poll::Ready(Ok(response)),
