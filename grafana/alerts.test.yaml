@@ -253,3 +253,22 @@ tests:
       - {alertname: RingwayErrors, eval_time: 11m, exp_alerts: []}
       - {alertname: RingwayErrors, eval_time: 13m, exp_alerts: []}
       - {alertname: RingwayErrors, eval_time: 20m, exp_alerts: []}
+
+  - name: a certificate is reported from two weeks before it expires
+    interval: 1m
+    input_series:
+      - series: ringway_certificate_expiry_timestamp_seconds{job="j", instance="r1", file="a.pem", subject="a", serial="01"}
+        values: 1211400x60
+      - series: ringway_certificate_expiry_timestamp_seconds{job="j", instance="r1", file="b.pem", subject="b", serial="02"}
+        values: _x30 600x30
+    alert_rule_test:
+      - {alertname: RingwayCertificateExpiring, eval_time: 29m, exp_alerts: []}
+      - alertname: RingwayCertificateExpiring
+        eval_time: 50m
+        exp_alerts:
+          - exp_labels: {job: j, file: a.pem, subject: a, severity: warning}
+            exp_annotations:
+              summary: The certificate a in a.pem expires in 13d 23h 40m 0s
+          - exp_labels: {job: j, file: b.pem, subject: b, severity: warning}
+            exp_annotations:
+              summary: The certificate b in b.pem has expired

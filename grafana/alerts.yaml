@@ -35,6 +35,16 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} rejected its config file, and would not start with it"
 
+      - alert: RingwayCertificateExpiring
+        expr: min by (job, file, subject) (ringway_certificate_expiry_timestamp_seconds) - time() < 14 * 86400
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            The certificate {{ $labels.subject }} in {{ $labels.file }}
+            {{ if lt $value 0.0 }}has expired{{ else }}expires in {{ $value | humanizeDuration }}{{ end }}
+
       # Replicas see a change at different moments, so a short disagreement is normal.
       - alert: RingwayReplicasDisagree
         expr: count by (job, pool) (count by (job, pool, fingerprint) (ringway_ring_info)) > 1

@@ -118,6 +118,21 @@ impl HopByHop {
     }
 }
 
+/// True for a header of the connection or the framing, which no setting may give.
+pub(crate) fn is_for_one_hop(name: &HeaderName) -> bool {
+    [
+        CONNECTION,
+        CONTENT_LENGTH,
+        KEEP_ALIVE,
+        PROXY_CONNECTION,
+        TE,
+        TRAILER,
+        TRANSFER_ENCODING,
+        UPGRADE,
+    ]
+    .contains(name)
+}
+
 fn is_connection_scheme(credentials: &[u8]) -> bool {
     let scheme = credentials.split(u8::is_ascii_whitespace).next().unwrap_or_default();
     scheme.eq_ignore_ascii_case(b"ntlm") || scheme.eq_ignore_ascii_case(b"negotiate")

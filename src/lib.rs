@@ -18,6 +18,7 @@ mod admin;
 mod cli;
 mod config;
 mod control;
+mod dns;
 mod headers;
 mod instance;
 mod json;
@@ -41,7 +42,7 @@ pub use self::instance::{Proxy, StartError};
 
 /// Each parser's name and the check that `fuzz/run` feeds.
 #[cfg(fuzzing)]
-pub const PARSERS: [(&str, fn(&[u8])); 13] = [
+pub const PARSERS: [(&str, fn(&[u8])); 15] = [
     ("cookies", proxy::invariants::cookies),
     ("queries", proxy::invariants::queries),
     ("targets", proxy::invariants::targets),
@@ -52,6 +53,8 @@ pub const PARSERS: [(&str, fn(&[u8])); 13] = [
     ("chats", json::invariants::chats),
     ("chunked", transfer::invariants::chunked),
     ("boundaries", transfer::invariants::boundaries),
+    ("grpc_health", control::invariants::grpc_health),
+    ("pem", tls::invariants::pem),
     ("templates", config::invariants::templates),
     ("addresses", config::invariants::addresses),
     ("config", config::invariants::config),

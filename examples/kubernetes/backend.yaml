@@ -18,6 +18,8 @@ metadata:
 spec:
   serviceName: backend
   replicas: 3
+  # Longer than the DNS TTL of 30 s, so that ringway knows a new pod before the next one goes.
+  minReadySeconds: 40
   selector:
     matchLabels: {app.kubernetes.io/name: backend}
   template:
@@ -25,6 +27,7 @@ spec:
       labels: {app.kubernetes.io/name: backend}
     spec:
       automountServiceAccountToken: false
+      terminationGracePeriodSeconds: 180
       containers:
         - name: backend
           image: nginxinc/nginx-unprivileged:stable-alpine
@@ -32,3 +35,6 @@ spec:
             - {name: http, containerPort: 8080}
           readinessProbe:
             httpGet: {path: /, port: http}
+          lifecycle:
+            # Goes on serving for the DNS TTL and ringway's `drain_for`.
+            preStop: {sleep: {seconds: 150}}

@@ -6,13 +6,14 @@ mod writer;
 use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, SyncSender};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use rustix::fs::{OFlags, fcntl_getfl, fcntl_setfl};
+use rustix::fs::{Access, AtFlags, CWD, OFlags, fcntl_getfl, fcntl_setfl};
 
 pub(crate) use self::entry::Entry;
 use self::writer::Shared;
@@ -33,8 +34,7 @@ pub(crate) struct AccessLog {
 impl AccessLog {
     /// Opens `target` afresh and writes there from now on. May block on the disk.
     pub fn open(&self, target: &LogTarget) -> io::Result<()> {
-        let file = open(target)
-            .map_err(|error| io::Error::other(format!("cannot open {target}: {error}")))?;
+        let file = open(target).map_err(|error| cannot_open(target, &error))?;
         *lock(&self.shared.next) = Some(file);
         if self.queue.get().is_none() {
             let (sender, entries) = mpsc::sync_channel(QUEUE);
@@ -67,6 +67,32 @@ impl AccessLog {
             std::thread::sleep(Duration::from_millis(5));
         }
     }
+}
+
+/// Fails if [`AccessLog::open`] would, and makes no file.
+pub(crate) fn check(target: &LogTarget) -> io::Result<()> {
+    let LogTarget::File(path) = target else { return Ok(()) };
+    let may =
+        |path, what| rustix::fs::accessat(CWD, path, what, AtFlags::EACCESS).map_err(Into::into);
+    let outcome = match std::fs::metadata(path) {
+        // A pipe's reader would take our closing it for the end.
+        Ok(file) if file.file_type().is_fifo() => may(path.as_path(), Access::WRITE_OK),
+        Ok(_) => open(target).map(drop),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            let is_folder = path.as_os_str().as_encoded_bytes().ends_with(b"/");
+            let folder =
+                path.parent().map(|folder| if folder == "" { Path::new(".") } else { folder });
+            folder
+                .filter(|_| !is_folder)
+                .map_or(Err(error), |it| may(it, Access::WRITE_OK | Access::EXEC_OK))
+        }
+        Err(error) => Err(error),
+    };
+    outcome.map_err(|error| cannot_open(target, &error))
+}
+
+fn cannot_open(target: &LogTarget, error: &io::Error) -> io::Error {
+    io::Error::other(format!("cannot open {target}: {error}"))
 }
 
 fn open(target: &LogTarget) -> io::Result<File> {

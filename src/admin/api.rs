@@ -8,7 +8,7 @@ use tokio::time::Instant;
 
 use crate::config::choose_pool;
 use crate::metrics::{Label, Tie};
-use crate::pool::{Live, Member, PoolView, Standing, Ties};
+use crate::pool::{Duty, Live, Member, PoolView, Standing, Ties};
 use crate::ring::{Node, Ring};
 use crate::rt::{lock, timestamp};
 
@@ -70,6 +70,7 @@ fn pool(pool: &PoolView) -> Value {
         "key": pool.config.key.iter().map(ToString::to_string).collect::<Vec<_>>(),
         "session": pool.config.session.as_ref().map(ToString::to_string),
         "upstreams": members.collect::<Vec<_>>(),
+        "dns_errors": pool.name_errors,
         "changes": changes.collect::<Vec<_>>(),
     })
 }
@@ -78,6 +79,7 @@ fn member(member: &Member, share: f64) -> Value {
     let upstream = &member.upstream;
     let state = match member.standing {
         Standing::Up if member.drain => "draining",
+        Standing::Up if member.duty == Duty::Standby => "standby",
         Standing::Up if member.warm_up.is_some_and(|warm_up| Instant::now() < warm_up.end()) => {
             "warming"
         }

@@ -1,6 +1,7 @@
 //! What `/metrics` shows. Series come from the snapshot, so a removed upstream's go with it.
 
 use std::sync::Arc;
+use std::time::UNIX_EPOCH;
 
 use super::families::{Family, Scrape};
 use crate::metrics::{
@@ -9,6 +10,7 @@ use crate::metrics::{
 };
 use crate::pool::{Live, Member, PoolView, Standing};
 use crate::rt::lock;
+use crate::tls::Expiry;
 
 pub(super) fn render(live: &Live) -> String {
     let snapshot = live.snapshot.load_full();
@@ -17,6 +19,7 @@ pub(super) fn render(live: &Live) -> String {
     requests(&mut scrape, live, &snapshot.pools);
     pools(&mut scrape, &snapshot.pools);
     sessions(&mut scrape, &snapshot.pools);
+    certificates(&mut scrape, &snapshot.process.certificates);
     process(&mut scrape, live);
     scrape.0
 }
@@ -164,6 +167,25 @@ fn sessions(scrape: &mut Scrape, pools: &[Arc<PoolView>]) {
     let unsearched =
         by_pool(pools, |pool| pool.state.counts.sum(|counts| &counts.unsearched) as f64);
     scrape.counter("ringway_unsearched_bodies_total", "Bodies past key_body_memory.", unsearched);
+}
+
+fn certificates(scrape: &mut Scrape, certificates: &[Expiry]) {
+    let help = "When a certificate in the config's files expires.";
+    scrape.gauge("ringway_certificate_expiry_timestamp_seconds", help, |family| {
+        // Sorted, so of any with the same labels the first expires first.
+        let same_labels = |a: &Expiry, b: &Expiry| {
+            (&a.file, &a.subject, &a.serial) == (&b.file, &b.subject, &b.serial)
+        };
+        for Expiry { file, subject, serial, not_after } in
+            certificates.chunk_by(same_labels).flat_map(<[_]>::first)
+        {
+            let seconds = not_after.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64();
+            family.add(
+                &[("file", &file.to_string_lossy()), ("subject", subject), ("serial", serial)],
+                seconds,
+            );
+        }
+    });
 }
 
 fn by_pool(pools: &[Arc<PoolView>], value: fn(&PoolView) -> f64) -> impl FnOnce(&mut Family) {

@@ -130,11 +130,5 @@ fn judge(old: &Pool, new: &Pool, moved: f64) -> (f64, Vec<String>) {
             percent(minimum)
         ));
     }
-    let sources = |pool: &Pool| pool.config.key.iter().map(ToString::to_string).collect::<Vec<_>>();
-    if sources(old) != sources(new) {
-        warnings.push(
-            "`key` changes too, and any request whose key differs may move as well.".to_owned(),
-        );
-    }
     (minimum, warnings)
 }

@@ -8,10 +8,10 @@ use std::path::{Path, PathBuf};
 
 use clap::Args;
 
+use super::config_file::{self, ConfigFlag};
 use super::error::Error;
 use super::keys::{Keys, write_row};
-use super::offline;
-use super::offline::ConfigFile;
+use super::offline::{self, Names};
 use crate::admin::lookup_json;
 use crate::config::{KeySource, PoolConfig, choose_pool};
 use crate::proxy::key_in_body;
@@ -20,7 +20,7 @@ use crate::ring::{Node, Ring};
 #[derive(Args)]
 pub(super) struct Options {
     #[command(flatten)]
-    file: ConfigFile,
+    file: ConfigFlag,
     /// The pool [default: the only one, or `default`]
     #[arg(long, value_name = "NAME")]
     pool: Option<String>,
@@ -36,7 +36,7 @@ pub(super) struct Options {
 }
 
 pub(super) fn run(options: &Options) -> Result<(), Error> {
-    let pools = offline::load(&options.file.config)?;
+    let pools = offline::pools(&config_file::load(options.file.path())?, Names::OfMembers)?;
     let names: Vec<&str> = pools.iter().map(|pool| &*pool.config.name).collect();
     let place = choose_pool(&names, options.pool.as_deref())
         .map_err(|why| Error::Input(format!("--pool: {why}")))?;

@@ -2,6 +2,7 @@
 
 mod check;
 mod comparison;
+mod config_file;
 mod demo;
 mod error;
 mod keys;
@@ -18,8 +19,8 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
+use self::config_file::ConfigFile;
 use self::error::Error;
-use self::offline::ConfigFile;
 
 /// An HTTP load balancer for sticky routing.
 #[derive(Parser)]
@@ -56,7 +57,7 @@ pub fn main() -> ExitCode {
     logging::start(cli.log_format);
     let outcome = match cli.command {
         Command::Run(options) => run::run(&options),
-        Command::Check(file) => check::run(&file.config),
+        Command::Check(file) => check::run(file.path()),
         Command::Lookup(options) => lookup::run(&options),
         Command::Plan(options) => plan::run(&options),
         Command::Demo(options) => demo::run(&options),

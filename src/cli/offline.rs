@@ -1,44 +1,54 @@
 //! A config's pools as they would be with every upstream healthy. Contacts DNS, but no upstream.
 
 use std::io::{self, Write};
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::error::Error;
-use crate::config::{Config, PoolConfig, UpstreamConfig};
-use crate::control::Discovery;
+use crate::config::{Config, Discovered, PoolConfig, UpstreamConfig};
+use crate::control::{Discovery, Listing, entry_query, standby};
 use crate::ring::Ring;
 use crate::rt;
 
-#[derive(clap::Args)]
-pub(super) struct ConfigFile {
-    /// The config file
-    #[arg(short, long, value_name = "FILE", default_value = "config.yaml")]
-    pub config: PathBuf,
-}
+/// Time for a second server to be asked after the first has not replied.
+const DNS_WAIT: Duration = Duration::from_secs(8);
 
-const DNS_WAIT: Duration = Duration::from_secs(5);
+/// Which names to look up.
+#[derive(Clone, Copy)]
+pub(super) enum Names {
+    All,
+    /// Those that decide who is in a pool.
+    OfMembers,
+}
 
 pub(super) struct Pool {
     pub config: Arc<PoolConfig>,
     /// Listed and discovered, in the order of the ring's nodes.
     pub upstreams: Vec<UpstreamConfig>,
     pub ring: Ring,
-    /// The `dns` and `srv` entries that gave nothing.
-    pub unanswered: Vec<String>,
+    pub listing: Listing,
 }
 
 impl Pool {
     /// A result from a ring that lacks some of its members would be wrong without looking it.
     pub fn ensure_complete(&self) -> Result<&Self, Error> {
-        match self.unanswered.first() {
-            None => Ok(self),
-            Some(entry) => Err(Error::Input(format!(
-                "`{entry}` gives no upstream from here, so the members of pool {} are not known",
-                self.config.name
-            ))),
-        }
+        let has_none = |entry: &&Discovered| {
+            !self
+                .listing
+                .members
+                .iter()
+                .any(|it| it.origin.entry.as_deref() == Some(&entry.discover))
+                && self.listing.barren.contains(&entry_query(entry))
+        };
+        let Some(entry) = self.config.discovered.iter().find(has_none) else { return Ok(self) };
+        let name = entry_query(entry).to_string();
+        let error = self.listing.errors.iter().find(|error| error.name == name);
+        Err(Error::Input(format!(
+            "`{}` gives no upstream from here, so the members of pool {} are not known{}",
+            entry.discover,
+            self.config.name,
+            error.map(|error| format!(": {}", error.reason)).unwrap_or_default()
+        )))
     }
 }
 
@@ -46,20 +56,32 @@ pub(super) fn warn(message: &str) {
     let _ = writeln!(io::stderr(), "warning: {message}");
 }
 
-pub(super) fn load(path: &Path) -> Result<Vec<Pool>, Error> {
-    let config = Config::load(path)?;
+pub(super) fn pools(config: &Config, names: Names) -> Result<Vec<Pool>, Error> {
     config.warnings.iter().for_each(|warning| warn(warning));
-    rt::runtime()?.block_on(async {
+    let runtime = rt::runtime()?;
+    let pools = runtime.block_on(async {
         let mut discovery = Discovery::new();
-        discovery.follow_members(&config, DNS_WAIT).await;
+        match names {
+            Names::All => discovery.follow(config, DNS_WAIT).await,
+            Names::OfMembers => discovery.follow_members(config, DNS_WAIT).await,
+        }
         let pool = |config: &Arc<PoolConfig>| {
-            let upstreams: Vec<_> =
-                discovery.members(config).into_iter().map(|member| member.config).collect();
+            let listing = discovery.list(config);
+            let mut upstreams: Vec<_> =
+                listing.members.iter().map(|it| it.config.clone()).collect();
+            let standby = standby(
+                listing.members.iter().map(|it| (&it.origin, it.config.node().weight() > 0.0)),
+            );
+            for (upstream, _) in upstreams.iter_mut().zip(standby).filter(|(_, waits)| *waits) {
+                upstream.weight = 0.0;
+            }
             let ring =
                 Ring::with_scheme(config.scheme, upstreams.iter().map(UpstreamConfig::node))?;
-            let unanswered = discovery.unanswered(config).map(ToString::to_string).collect();
-            Ok(Pool { config: config.clone(), upstreams, ring, unanswered })
+            Ok(Pool { config: config.clone(), upstreams, ring, listing })
         };
         config.pools.iter().map(pool).collect()
-    })
+    });
+    // A lookup in the C library may be stuck.
+    runtime.shutdown_background();
+    pools
 }

@@ -11,9 +11,9 @@ use serde_json::json;
 use super::comparison::Comparison;
 use super::error::Error;
 use super::keys::{Keys, write_row};
-use super::offline::{self, Pool};
+use super::offline::{self, Names, Pool};
 use super::table::{self, percent};
-use crate::config::choose_pool;
+use crate::config::{Config, choose_pool};
 use crate::ring::{Node, Ring};
 
 const FLOWS_SHOWN: usize = 20;
@@ -37,8 +37,19 @@ pub(super) struct Options {
 }
 
 pub(super) fn run(options: &Options) -> Result<(), Error> {
-    let (old, new, empty) =
-        (offline::load(&options.old)?, offline::load(&options.new)?, Ring::new([])?);
+    let (before, after) = (Config::load(&options.old)?, Config::load(&options.new)?);
+    let [old, new] = [&before, &after].map(|config| offline::pools(config, Names::OfMembers));
+    let (old, new, empty) = (old?, new?, Ring::new([])?);
+    if before.route_table() != after.route_table() {
+        offline::warn(
+            "`routes` changes, so requests may go to another pool; that is not counted here",
+        );
+    }
+    let rekeying = |name: &str| {
+        let why = after.rekeying(&before, name)?;
+        offline::warn(&format!("pool {name}: any key may move, because {why}"));
+        Some(why)
+    };
     let mut names: Vec<&str> = Vec::new();
     for name in old.iter().chain(&new).map(|pool| &*pool.config.name) {
         if !names.contains(&name) {
@@ -53,6 +64,7 @@ pub(super) fn run(options: &Options) -> Result<(), Error> {
 
     let mut out = BufWriter::new(io::stdout().lock());
     if let Some(path) = &options.keys {
+        rekeying(names[0]);
         let rings = sides(names[0])?.map(|side| side.map_or(&empty, |pool| &pool.ring));
         let named =
             |error: io::Error| io::Error::new(error.kind(), format!("{}: {error}", path.display()));
@@ -61,11 +73,11 @@ pub(super) fn run(options: &Options) -> Result<(), Error> {
     }
     let mut pools = Vec::new();
     for name in names {
-        let comparison = Comparison::new(sides(name)?, &empty);
+        let (comparison, rekeying) = (Comparison::new(sides(name)?, &empty), rekeying(name));
         if options.json {
-            pools.push(to_json(name, &comparison));
+            pools.push(to_json(name, &comparison, rekeying.is_some()));
         } else {
-            write_tables(&mut out, name, &comparison)?;
+            write_tables(&mut out, name, &comparison, rekeying.as_deref())?;
             out.flush()?;
         }
         comparison
@@ -83,7 +95,7 @@ fn find<'a>(pools: &'a [Pool], name: &str) -> Result<Option<&'a Pool>, Error> {
     pools.iter().find(|pool| &*pool.config.name == name).map(Pool::ensure_complete).transpose()
 }
 
-fn to_json(name: &str, comparison: &Comparison<'_>) -> serde_json::Value {
+fn to_json(name: &str, comparison: &Comparison<'_>, key_changes: bool) -> serde_json::Value {
     let flows = comparison
         .flows
         .iter()
@@ -93,12 +105,18 @@ fn to_json(name: &str, comparison: &Comparison<'_>) -> serde_json::Value {
         "moved": comparison.moved,
         "minimum": comparison.minimum,
         "flows": flows.collect::<Vec<_>>(),
-        "moved_is_exact": comparison.is_exact,
+        "moved_is_exact": comparison.is_exact && !key_changes,
+        "key_changes": key_changes,
         "sampling_error": comparison.sampling_error,
     })
 }
 
-fn write_tables(out: &mut impl Write, name: &str, comparison: &Comparison<'_>) -> io::Result<()> {
+fn write_tables(
+    out: &mut impl Write,
+    name: &str,
+    comparison: &Comparison<'_>,
+    rekeying: Option<&str>,
+) -> io::Result<()> {
     writeln!(out, "pool {name}\n")?;
     let rows = comparison.shares.iter().map(|(name, &[was, is])| {
         let shown = |share: Option<f64>| share.map_or("-".to_owned(), percent);
@@ -106,8 +124,13 @@ fn write_tables(out: &mut impl Write, name: &str, comparison: &Comparison<'_>) -
         [name.to_string(), shown(was), shown(is), change]
     });
     table::write(out, 1, ["upstream", "before", "after", "change"], rows)?;
-    if comparison.moved == 0.0 {
-        return writeln!(out, "\n  No key moves.\n");
+    match (rekeying, comparison.moved == 0.0) {
+        (None, true) => return writeln!(out, "\n  No key moves.\n"),
+        (Some(why), true) => return writeln!(out, "\n  Any key may move, because {why}.\n"),
+        (Some(why), false) => {
+            writeln!(out, "\n  Any key may move, because {why}. What follows is the ring's part.")?;
+        }
+        (None, false) => {}
     }
 
     writeln!(out)?;

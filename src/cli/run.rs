@@ -1,40 +1,44 @@
 //! `ringway run`, and the signals that a serving process acts on.
 
-use std::path::PathBuf;
-
 use clap::Args;
-use sd_notify::NotifyState;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
+use super::config_file::{self, ConfigFile};
 use super::error::Error;
-use super::system;
-use crate::config::{Config, ConfigError};
+use super::system::{self, ServiceState};
+use crate::config::{Config, ConfigError, PoolConfig};
 use crate::control::Trigger;
 use crate::instance::Proxy;
 use crate::rt;
 
+const POOLS_ANNOUNCED: usize = 20;
+/// clap drops a flag's need for another when something that was given conflicts with that other.
+const FROM_FILE: [&str; 2] = ["config", "file"];
+
 #[derive(Args)]
 pub(super) struct Options {
-    /// The config file, which is reloaded when it changes
-    #[arg(short, long, value_name = "FILE", default_value = "config.yaml")]
-    config: PathBuf,
+    #[command(flatten)]
+    config: ConfigFile,
     /// An upstream to use in place of a config file; repeat for each
-    #[arg(long, value_name = "ADDR", conflicts_with = "config")]
+    #[arg(long, value_name = "ADDR", conflicts_with_all = FROM_FILE)]
     to: Vec<String>,
     /// With --to: where to listen [default: 127.0.0.1:8080]
-    #[arg(long, value_name = "ADDR", requires = "to")]
+    #[arg(long, value_name = "ADDR", requires = "to", conflicts_with_all = FROM_FILE)]
     listen: Option<String>,
     /// With --to: the admin listener, or off [default: 127.0.0.1:9180]
-    #[arg(long, value_name = "ADDR", requires = "to")]
+    #[arg(long, value_name = "ADDR", requires = "to", conflicts_with_all = FROM_FILE)]
     admin: Option<String>,
     /// With --to: the key, such as header:X-User-Id; repeat for fallbacks [default: client_ip]
-    #[arg(long, value_name = "SOURCE", requires = "to")]
+    #[arg(long, value_name = "SOURCE", requires = "to", conflicts_with_all = FROM_FILE)]
     key: Vec<String>,
 }
 
 pub(super) fn run(options: &Options) -> Result<(), Error> {
-    let config =
-        if options.to.is_empty() { Config::load(&options.config)? } else { from_flags(options)? };
+    let config = if options.to.is_empty() {
+        config_file::load(options.config.path())?
+    } else {
+        from_flags(options)?
+    };
     serve(config, |_| Ok(()))
 }
 
@@ -62,6 +66,7 @@ pub(super) fn serve(
     config: Config,
     started: impl FnOnce(&Proxy) -> Result<(), Error>,
 ) -> Result<(), Error> {
+    announce(&config);
     system::raise_descriptor_limit();
     let runtime = rt::runtime()?;
     let outcome = runtime.block_on(async {
@@ -74,7 +79,7 @@ pub(super) fn serve(
         let listen: Vec<String> = proxy.addresses().iter().map(ToString::to_string).collect();
         let admin = proxy.admin_address().map_or("off".to_owned(), |address| address.to_string());
         tracing::info!(listen = listen.join(" "), admin, workers = proxy.workers(), "serving");
-        system::notify(NotifyState::Ready);
+        system::notify(ServiceState::Ready);
         started(&proxy)?;
 
         let control = proxy.control.clone();
@@ -90,7 +95,7 @@ pub(super) fn serve(
             }
         });
         stop.requested().await;
-        system::notify(NotifyState::Stopping);
+        system::notify(ServiceState::Stopping);
         tracing::info!("stopping; a second signal exits at once");
         tokio::select! {
             () = rt::run_blocking(move || proxy.shutdown()) => tracing::info!("stopped"),
@@ -100,6 +105,22 @@ pub(super) fn serve(
     });
     runtime.shutdown_background();
     outcome
+}
+
+fn announce(config: &Config) {
+    let key = |pool: &PoolConfig| match config.pools.len() {
+        1 => pool.describe_key(),
+        _ => format!("{}: {}", pool.name, pool.describe_key()),
+    };
+    let key = config
+        .pools
+        .iter()
+        .take(POOLS_ANNOUNCED)
+        .map(|pool| key(pool))
+        .collect::<Vec<_>>()
+        .join("; ");
+    let file = config.path.as_ref().map_or("none".into(), |path| path.to_string_lossy());
+    tracing::info!(version = env!("CARGO_PKG_VERSION"), file = &*file, key, "starting ringway");
 }
 
 struct Stop([Signal; 3]);

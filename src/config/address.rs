@@ -3,6 +3,8 @@
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
+use super::scalar::{Scalar, keyword};
+
 /// Where a listener binds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum ListenAddress {
@@ -30,6 +32,18 @@ impl ListenAddress {
             Self::Everywhere(port) => port,
             Self::At(address) => address.port(),
         }
+    }
+
+    /// True if binding one would keep the other from being bound.
+    pub(super) fn overlaps(self, other: Self) -> bool {
+        self.port() == other.port()
+            && match (self, other) {
+                (Self::At(one), Self::At(other)) => {
+                    let is_wildcard = one.ip().is_unspecified() || other.ip().is_unspecified();
+                    one == other || (is_wildcard && one.is_ipv4() == other.is_ipv4())
+                }
+                _ => true,
+            }
     }
 }
 
@@ -74,8 +88,19 @@ impl Host {
     }
 }
 
+/// What an upstream speaks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Protocol {
+    Http1,
+    Http2,
+}
+
+pub(super) fn protocol() -> Scalar<Protocol> {
+    keyword([("http1", Protocol::Http1), ("http2", Protocol::Http2)])
+}
+
 /// Where an upstream is.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Address {
     pub host: Host,
     pub port: u16,
@@ -85,6 +110,14 @@ pub(crate) struct Address {
 }
 
 impl Address {
+    pub fn with_port(self, port: u16) -> Self {
+        let authority = match &self.host {
+            Host::Ip(ip) => SocketAddr::new(*ip, port).to_string(),
+            Host::Name(name) => format!("{name}:{port}"),
+        };
+        Self { port, authority, ..self }
+    }
+
     pub fn parse(text: &str) -> Result<Self, String> {
         if text.contains([',', ' ']) {
             return Err("should be one address; write several as a list, as in [a:80, b:80]".into());

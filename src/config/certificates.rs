@@ -3,16 +3,15 @@
 use std::sync::Arc;
 
 use rustls::ServerConfig;
-use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::pki_types::ServerName;
 use rustls::sign::CertifiedKey;
 use serde_json::json;
 
+use super::pem_files::{self, Chain};
 use super::reader::{Field, Section};
 use super::scalar::{boolean, text};
 use super::setting::{Settings, Syntax, file, one_or_more, read_later, settings};
 use crate::tls::{self, ClientSettings};
-
-type Chain = Vec<CertificateDer<'static>>;
 
 settings! {
     struct Identity {
@@ -43,20 +42,16 @@ settings! {
 impl UpstreamTls {
     pub(super) fn settings(&self) -> ClientSettings {
         let Self { ca, server_name, identity, verify, .. } = self.clone();
-        ClientSettings { authorities: ca, server_name, identity, verify }
+        ClientSettings { authorities: ca.map(Arc::from), server_name, identity, verify }
     }
-}
-
-fn chain(field: &Field<'_>) -> Option<Chain> {
-    field.check(tls::certificates(&field.read_file()?))
 }
 
 fn identity(section: &Section<'_>) -> Option<Arc<CertifiedKey>> {
     // Both are read whatever happens, so that both are watched.
-    let chain = section.require("cert").and_then(chain);
+    let chain = section.require("cert").and_then(pem_files::chain);
     let key = section.require("key")?;
-    let pem = key.read_file()?;
-    key.check(tls::identity(chain?, &pem))
+    let keys = pem_files::keys(key)?;
+    key.check(tls::identity(chain?, keys))
 }
 
 fn read_own_identity(tls: &mut UpstreamTls, section: &Section<'_>) {
@@ -67,7 +62,7 @@ fn read_own_identity(tls: &mut UpstreamTls, section: &Section<'_>) {
 
 fn read_authorities(field: &Field<'_>, authorities: &mut Option<Chain>) {
     let is_file = field.text().is_some_and(|text| !text.eq_ignore_ascii_case("system"));
-    *authorities = if is_file { chain(field) } else { None };
+    *authorities = if is_file { pem_files::certificates(field) } else { None };
 }
 
 fn server_name(text: &str) -> Result<ServerName<'static>, String> {

@@ -5,6 +5,19 @@ use std::fmt;
 /// Past this many, the rest are most likely the same mistake again.
 const SHOWN: usize = 25;
 
+/// What other proxies and platforms call a setting, and its name here.
+const OTHER_WORDS: [(&str, &str); 9] = [
+    ("backend backends servers targets endpoints", "upstreams"),
+    ("check checks probe probes", "health"),
+    ("hash hash_key hash_on", "key"),
+    ("bind port", "listen"),
+    ("ssl https", "tls"),
+    ("server url host addr", "address"),
+    ("ip ip_hash source remote_addr", "client_ip"),
+    ("cookie", "sticky_cookie"),
+    ("sni", "server_name"),
+];
+
 /// One mistake, or one thing worth a warning.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Problem {
@@ -67,16 +80,32 @@ pub(super) fn quoted(text: &str) -> String {
     }
 }
 
-/// "did you mean" if one choice is close to `given`, else the list of them.
-pub(super) fn suggest(given: &str, choices: &[&str]) -> String {
+/// The choice that `given` is a misspelling of, or another word for.
+pub(super) fn closest<'a>(given: &str, choices: &[&'a str]) -> Option<&'a str> {
     let given: String = given.chars().take(64).flat_map(char::to_lowercase).collect();
     let scored = choices.iter().map(|choice| (strsim::damerau_levenshtein(&given, choice), choice));
-    match scored.min() {
-        Some((distance, choice)) if distance <= (choice.len() / 3).max(1) && !given.is_empty() => {
-            format!("did you mean `{choice}`?")
-        }
-        Some(_) if choices.len() > 40 => format!("expected one such as {}", choices[0]),
-        Some(_) => format!("expected one of: {}", choices.join(", ")),
-        None => "there are none".to_owned(),
+    let is_synonym = |choice: &str| {
+        let means = |&(words, ours): &(&str, &str)| {
+            ours == choice && words.split(' ').any(|it| it == given)
+        };
+        OTHER_WORDS.iter().any(means) || choice.split('_').next() == Some(&given)
+    };
+    let begins = |long: &str, short: &str| short.len() >= 4 && long.starts_with(short);
+    let rank = |(distance, &choice): (usize, &&'a str)| match distance {
+        _ if is_synonym(choice) => Some((0, distance, choice)),
+        _ if distance <= (choice.len() / 3).max(1) => Some((1, distance, choice)),
+        _ if begins(&given, choice) || begins(choice, &given) => Some((2, distance, choice)),
+        _ => None,
+    };
+    scored.filter_map(rank).min().filter(|_| !given.is_empty()).map(|(_, _, choice)| choice)
+}
+
+/// "did you mean" if one choice is close to `given`, else the list of them.
+pub(super) fn suggest(given: &str, choices: &[&str]) -> String {
+    match closest(given, choices) {
+        Some(choice) => format!("did you mean `{choice}`?"),
+        None if choices.is_empty() => "there are none".to_owned(),
+        None if choices.len() > 40 => format!("expected one such as {}", choices[0]),
+        None => format!("expected one of: {}", choices.join(", ")),
     }
 }

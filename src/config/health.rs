@@ -3,12 +3,18 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use http::HeaderValue;
 use http::uri::{Authority, PathAndQuery};
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
+use serde_json::json;
 
+use super::address::{Protocol, protocol};
 use super::reader::Section;
-use super::scalar::{positive_duration, status_range, text, whole};
+use super::scalar::{Scalar, boolean, parse_boolean, positive_duration, status_range, text, whole};
 use super::setting::{Syntax, list, one_or_more, settings};
+use crate::headers;
+
+const MAX_HEADERS: usize = 100;
+const MAX_SERVICE_BYTES: usize = 1000;
 
 settings! {
     #[derive(Clone, Debug, PartialEq)]
@@ -21,12 +27,26 @@ settings! {
         fall: u32 = 3, whole(1..=1000);
         /// Passes in a row that put it back
         rise: u32 = 2, whole(1..=1000);
-        /// Makes the probe an HTTP GET; without it, a probe only connects
+        /// When every upstream fails its probes, all of them take keys
+        fail_open: bool = false, boolean();
+        /// In place of the upstream's own
+        port: Option<u16> = None, whole(1..=u16::MAX).map(Some);
+        /// In place of the pool's
+        protocol: Option<Protocol> = None, protocol().map(Some);
+        /// false probes an https upstream without TLS
+        tls: bool = true, boolean();
+        /// Makes the probe gRPC's health check: true for the whole server, or a service's name
+        grpc: Option<String> = None, grpc_service();
+        /// Makes the probe an HTTP request; without it, a probe only connects
         path: Option<PathAndQuery> = None, text(path).map(Some);
+        /// The probe's method
+        method: Method = Method::GET, text(method);
         /// The statuses that pass
         status: Statuses = Statuses(vec![200..=399]), statuses();
         /// The probe's Host
         host: Option<HeaderValue> = None, text(host).map(Some);
+        /// Further headers of the probe
+        headers: HeaderMap = HeaderMap::new(), fields();
     }
     checked by check;
 }
@@ -41,12 +61,59 @@ settings! {
     }
 }
 
-fn check(check: &HealthCheck, section: &Section<'_>) {
-    if check.path.is_none() && section.get("path").is_none() {
-        for field in ["status", "host"].into_iter().filter_map(|name| section.get(name)) {
+fn check(check: &mut HealthCheck, section: &Section<'_>) {
+    let given = |names: &'static [&str]| names.iter().filter_map(|name| section.get(name));
+    // A pool's own kind of probe replaces the one at the top level.
+    if section.get("path").is_some() && section.get("grpc").is_none() {
+        check.grpc = None;
+    }
+    if check.grpc.is_some() {
+        for field in given(&["path", "method", "status", "protocol"]) {
+            field.error("does not apply to the gRPC health check; remove it, or `grpc`");
+        }
+    } else if check.path.is_none() && section.get("path").is_none() {
+        for field in given(&["status", "host", "method", "headers"]) {
             field.error("applies only to HTTP probes; add `path`, such as /healthz");
         }
     }
+}
+
+fn grpc_service() -> Scalar<Option<String>> {
+    Scalar::new(json!({"type": ["boolean", "string"]}), |text| match parse_boolean(text) {
+        Some(is_on) => Ok(is_on.then(String::new)),
+        None if text.len() > MAX_SERVICE_BYTES => Err("is too long for a service's name".into()),
+        None => Ok(Some(text.to_owned())),
+    })
+}
+
+fn method(text: &str) -> Result<Method, String> {
+    let method = text.to_ascii_uppercase().parse().ok().filter(|method| method != Method::CONNECT);
+    method.ok_or_else(|| "should be a method, such as GET, HEAD or OPTIONS".into())
+}
+
+fn fields() -> Syntax<HeaderMap> {
+    let schema = json!({"type": ["object", "null"], "additionalProperties": {"type": ["string", "number", "boolean"]}});
+    Syntax::new(schema, |field, fields: &mut HeaderMap| {
+        let entries = field.entries();
+        if entries.len() > MAX_HEADERS {
+            return field.error(format!("may have at most {MAX_HEADERS} headers"));
+        }
+        fields.clear();
+        for (name, value) in entries {
+            // The value is not quoted back, since it may be a secret.
+            match (name.parse::<HeaderName>(), value.text().map(HeaderValue::from_str)) {
+                (Err(_), _) => value.error("is not a valid header name"),
+                (Ok(name), _) if headers::is_for_one_hop(&name) => {
+                    value.error("belongs to the connection or the framing, which ringway sets");
+                }
+                (_, Some(Err(_))) => value.error(
+                    "a header's value cannot hold a line break or another control character",
+                ),
+                (Ok(name), Some(Ok(value))) => _ = fields.insert(name, value),
+                (_, None) => {}
+            }
+        }
+    })
 }
 
 fn path(text: &str) -> Result<PathAndQuery, String> {

@@ -6,7 +6,7 @@ use http::HeaderName;
 use regex::bytes::{Regex, RegexBuilder};
 use serde_json::json;
 
-use super::error::suggest;
+use super::error::{closest, suggest};
 use super::reader::Field;
 use super::scalar::whole;
 use super::setting::{Syntax, one_or_more};
@@ -139,8 +139,8 @@ impl KeySource {
         self.parts().filter(|source| matches!(source, Self::PathRegex(_))).count()
     }
 
-    fn of_kind(kind: &str, argument: Option<&str>) -> Result<Self, String> {
-        let kind = kind.to_ascii_lowercase();
+    fn of_kind(written: &str, argument: Option<&str>) -> Result<Self, String> {
+        let kind = written.to_ascii_lowercase();
         let needs = |example: &str| {
             argument
                 .filter(|argument| !argument.is_empty())
@@ -167,9 +167,16 @@ impl KeySource {
             "uri" => bare(Self::Uri),
             "host" => bare(Self::Host),
             "client_ip" => bare(Self::ClientIp),
-            _ => Err(format!("is not a key source; {}", suggest(&kind, KINDS))),
+            _ => Err(format!("is not a key source; {}", advise(written, argument))),
         }
     }
+}
+
+fn advise(kind: &str, argument: Option<&str>) -> String {
+    if argument.is_none() && closest(kind, KINDS).is_none() && kind.parse::<HeaderName>().is_ok() {
+        return format!("did you mean `header:{kind}`, or `cookie:{kind}`?");
+    }
+    suggest(kind, KINDS)
 }
 
 fn parameter(name: &str, separator: char) -> Result<String, String> {

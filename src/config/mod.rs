@@ -11,6 +11,7 @@ pub(crate) mod invariants;
 mod key;
 mod keys_in_use;
 mod limits;
+mod pem_files;
 mod placement;
 mod pool;
 mod pools;
@@ -33,14 +34,14 @@ mod yaml;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub(crate) use self::address::{Address, Host, ListenAddress};
+pub(crate) use self::address::{Address, Host, ListenAddress, Protocol};
 pub use self::error::ConfigError;
 pub(crate) use self::files::Files;
 pub(crate) use self::health::HealthCheck;
 pub(crate) use self::key::{KeySource, Piece};
 pub(crate) use self::limits::ClientLimits;
 pub(crate) use self::placement::BoundedLoad;
-pub(crate) use self::pool::{HostRule, PoolConfig, Protocol, Timeouts};
+pub(crate) use self::pool::{HostRule, PoolConfig, Timeouts};
 use self::pools::Pools;
 pub(crate) use self::process::{HeaderCase, ListenerConfig, LogTarget, ProcessConfig};
 use self::reader::Reader;
@@ -51,7 +52,7 @@ pub(crate) use self::session::{App, Issued, Returned, Session};
 use self::setting::Settings;
 pub(crate) use self::stateful::Replicate;
 pub(crate) use self::sticky_cookie::{SameSite, StickyCookie};
-pub(crate) use self::upstreams::{Discover, UpstreamConfig};
+pub(crate) use self::upstreams::{Discover, Discovered, UpstreamConfig};
 
 /// Validated settings, ready for [`Proxy::start`](crate::Proxy::start).
 #[derive(Clone, Debug)]
@@ -95,6 +96,30 @@ impl Config {
         }
     }
 
+    /// Equal for two configs that send every request to a pool of the same name.
+    pub(crate) fn route_table(&self) -> String {
+        self.routes.table(|pool| &self.pools[pool].name)
+    }
+
+    /// Why requests to the pool called `name` may have other keys than they had under `old`.
+    pub(crate) fn rekeying(&self, old: &Self, name: &str) -> Option<String> {
+        let [was, is] =
+            [old, self].map(|config| config.pools.iter().find(|pool| &*pool.name == name));
+        let (was, is) = (was?, is?);
+        let (old_key, new_key) = (was.describe_key(), is.describe_key());
+        let uses_ip =
+            is.key.iter().flat_map(KeySource::parts).any(|it| matches!(it, KeySource::ClientIp));
+        if old_key != new_key {
+            Some(format!("`key` changes from `{old_key}` to `{new_key}`"))
+        } else if uses_ip && old.process.trusted_proxies != self.process.trusted_proxies {
+            Some("`trusted_proxies` changes, and `client_ip` depends on it".into())
+        } else if is.key_is_in_body && was.key_body_bytes != is.key_body_bytes {
+            Some("`key_body_bytes` changes, and the key is in the body".into())
+        } else {
+            None
+        }
+    }
+
     fn parse(
         bytes: &[u8],
         origin: &str,
@@ -118,6 +143,7 @@ impl Config {
         process.overlay(&top);
         let Pools { pools, routes } = pools::read(&top);
 
+        process.certificates = reader.certificates();
         let warnings = reader.finish().map_err(failed)?;
         Ok(Self {
             path: path.map(Path::to_owned),

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use http::HeaderValue;
 
-use super::address::Host;
+use super::address::{Host, Protocol, protocol};
 use super::certificates::UpstreamTls;
 use super::health::{self, Eject, HealthCheck};
 use super::key::{self, KeySource};
@@ -20,7 +20,7 @@ use super::setting::{feature, read_later, section, settings};
 use super::stateful::{Relay, Replicate};
 use super::sticky_cookie::StickyCookie;
 use super::upstreams::{self, Discovered, UpstreamConfig};
-use crate::ring::Scheme;
+use crate::ring::{Node, RingError, Scheme};
 use crate::tls::ClientTls;
 
 pub(crate) const DEFAULT_POOL: &str = "default";
@@ -43,8 +43,7 @@ settings! {
         /// Adds X-Ringway-Upstream to responses
         expose_upstream: bool = false, boolean();
         /// Towards upstreams
-        protocol: Protocol = Protocol::Http1,
-            keyword([("http1", Protocol::Http1), ("http2", Protocol::Http2)]);
+        protocol: Protocol = Protocol::Http1, protocol();
         /// For https upstreams
         tls_settings as "tls": UpstreamTls = UpstreamTls::default(), section();
         /// The Host that upstreams get: preserve, upstream, or a literal value
@@ -99,12 +98,6 @@ settings! {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Protocol {
-    Http1,
-    Http2,
-}
-
 /// The `Host` that an upstream gets.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum HostRule {
@@ -132,6 +125,19 @@ impl PoolConfig {
     pub fn uses_dns(&self) -> bool {
         let is_name = |upstream: &UpstreamConfig| matches!(upstream.address.host, Host::Name(_));
         !self.discovered.is_empty() || self.upstreams.iter().any(is_name)
+    }
+
+    /// Whether a ring can be built of these.
+    pub fn fits<'a>(
+        &self,
+        upstreams: impl Iterator<Item = &'a UpstreamConfig>,
+    ) -> Result<(), RingError> {
+        let nodes: Vec<Node> = upstreams.map(UpstreamConfig::full_node).collect();
+        self.scheme.point_counts(&nodes).map(drop)
+    }
+
+    pub fn describe_key(&self) -> String {
+        self.key.iter().map(ToString::to_string).collect::<Vec<_>>().join(", else ")
     }
 
     pub fn holds_data(&self) -> bool {

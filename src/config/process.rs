@@ -1,7 +1,7 @@
 //! The settings of the process as a whole.
 
-use std::collections::HashSet;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::collections::HashMap;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,6 +14,10 @@ use super::limits::ClientLimits;
 use super::reader::{Field, Section};
 use super::scalar::{Scalar, boolean, duration, size, text, whole};
 use super::setting::{Settings, Syntax, list, one_or_more, section, settings};
+use crate::tls::Expiry;
+
+/// Bounds the time that comparing addresses takes.
+const MAX_ON_A_PORT: usize = 1000;
 
 settings! {
     #[derive(Clone, Debug)]
@@ -44,6 +48,10 @@ settings! {
         key_body_memory: usize = 64 << 20, size(0..=1 << 40).map(|bytes| bytes as usize);
         /// Limits on clients
         client: ClientLimits = ClientLimits::default(), section();
+    }
+    derived {
+        /// Those in the files of the whole config.
+        certificates: Vec<Expiry> = Vec::new();
     }
     checked by check_addresses;
 }
@@ -112,18 +120,33 @@ fn check_addresses(process: &ProcessConfig, section: &Section<'_>) {
         field.error("needs at least one address, such as 127.0.0.1:8080");
     }
     let listening = process.listeners.iter().map(|listener| listener.address);
-    let addresses: Vec<ListenAddress> =
-        listening.chain(process.admin).filter(|address| address.port() != 0).collect();
-    let everywhere: HashSet<&ListenAddress> =
-        addresses.iter().filter(|each| matches!(each, ListenAddress::Everywhere(_))).collect();
-    let mut seen = HashSet::new();
-    for address in &addresses {
-        let wildcard = ListenAddress::Everywhere(address.port());
-        if !seen.insert(address) || (*address != wildcard && everywhere.contains(&wildcard)) {
-            let field = section.get("listen").or(section.get("admin")).unwrap_or(&section.field);
-            field.error(format!("{address} is used twice among `listen` and `admin`"));
+    let field = section.get("listen").or(section.get("admin")).unwrap_or(&section.field);
+    // `[::]` takes IPv4 too, unless a listener does so on its port.
+    if let Some(admin @ ListenAddress::At(SocketAddr::V4(at))) = process.admin {
+        let on_port = || listening.clone().filter(|it| it.port() == at.port() && at.port() != 0);
+        let both = ListenAddress::At((Ipv6Addr::UNSPECIFIED, at.port()).into());
+        if on_port().any(|it| it == both)
+            && !on_port().any(|it| matches!(it, ListenAddress::At(SocketAddr::V4(_))))
+        {
+            field.error(overlap(admin, both));
         }
     }
+    let mut by_port: HashMap<u16, Vec<ListenAddress>> = HashMap::new();
+    for address in listening.chain(process.admin).filter(|address| address.port() != 0) {
+        let earlier = by_port.entry(address.port()).or_default();
+        match earlier.iter().find(|earlier| earlier.overlaps(address)) {
+            Some(&other) if other == address => {
+                field.error(format!("{address} is used twice among `listen` and `admin`"));
+            }
+            Some(&other) => field.error(overlap(address, other)),
+            None if earlier.len() < MAX_ON_A_PORT => earlier.push(address),
+            None => {}
+        }
+    }
+}
+
+fn overlap(one: ListenAddress, other: ListenAddress) -> String {
+    format!("{one} and {other} overlap, so that port is used twice among `listen` and `admin`")
 }
 
 fn name_server(text: &str) -> Result<SocketAddr, String> {
@@ -139,12 +162,6 @@ fn log_target(field: &Field<'_>) -> Option<LogTarget> {
         None if field.text()?.eq_ignore_ascii_case("stderr") => {
             field.fail("should be stdout or a path; standard error has the proxy's own log")
         }
-        None => {
-            let path = field.path()?;
-            if path.parent().is_some_and(|folder| folder != "" && !folder.is_dir()) {
-                field.warn("its folder does not exist on this machine");
-            }
-            Some(LogTarget::File(path))
-        }
+        None => field.path().map(LogTarget::File),
     }
 }

@@ -1,13 +1,14 @@
 //! Walking the YAML tree. A mistake is noted and the walk goes on, so that one load finds them all.
 
 use std::cell::{Cell, RefCell};
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::path::{Path, PathBuf};
 
 use super::error::{Problem, quoted, suggest};
 use super::files::Files;
 use super::scalar::parse_boolean;
 use super::yaml::{Node, Value};
+use crate::tls::Expiry;
 
 /// Bounds the memory that a file full of mistakes can take.
 const MAX_PROBLEMS: usize = 1000;
@@ -18,6 +19,7 @@ pub(super) struct Reader<'a> {
     folder: &'a Path,
     files: RefCell<&'a mut Files>,
     regexes: Cell<usize>,
+    certificates: RefCell<BTreeSet<Expiry>>,
     errors: RefCell<Vec<Problem>>,
     warnings: RefCell<Vec<Problem>>,
 }
@@ -30,6 +32,7 @@ impl<'a> Reader<'a> {
             folder,
             files: RefCell::new(files),
             regexes: Cell::new(0),
+            certificates: RefCell::default(),
             errors: RefCell::default(),
             warnings: RefCell::default(),
         }
@@ -41,6 +44,10 @@ impl<'a> Reader<'a> {
 
     pub fn files(&self) -> Files {
         self.files.borrow().clone()
+    }
+
+    pub fn certificates(&self) -> Vec<Expiry> {
+        self.certificates.take().into_iter().collect()
     }
 
     /// The warnings if there were no errors, else the errors, in file order.
@@ -79,6 +86,10 @@ impl<'a> Field<'a> {
 
     pub fn warn(&self, message: impl Into<String>) {
         self.note(&self.reader.warnings, message.into());
+    }
+
+    pub fn note_certificate(&self, expiry: Expiry) {
+        self.reader.certificates.borrow_mut().insert(expiry);
     }
 
     /// Notes the error, if it is one.

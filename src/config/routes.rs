@@ -57,6 +57,13 @@ impl Routes {
         rule.map(|rule| rule.pool).or(self.fallback)
     }
 
+    /// What each route matches, and the name of its pool. Without any, there is no choice to differ.
+    pub(super) fn table<'a>(&self, name: impl Fn(usize) -> &'a str) -> String {
+        let rules: Vec<_> =
+            self.rules.iter().map(|rule| (&rule.host, &rule.prefix, name(rule.pool))).collect();
+        format!("{rules:?} {:?}", self.fallback.filter(|_| !rules.is_empty()).map(name))
+    }
+
     pub(super) fn reach(&self, pool: usize) -> bool {
         self.fallback == Some(pool) || self.rules.iter().any(|rule| rule.pool == pool)
     }

@@ -351,7 +351,7 @@ fn the_manual_has_a_row_for_every_setting_with_its_true_default() {
         };
         // Some settings are taken only beside another.
         let beside = match path.as_str() {
-            "health.status" => "path: /, ",
+            "health.status" | "health.method" => "path: /, ",
             "ring.min_size" | "ring.max_size" => "scheme: envoy, ",
             _ => "",
         };

@@ -3,13 +3,14 @@
 use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde_json::{Value, json};
 
 use super::address::{Address, Host};
 use super::error::quoted;
 use super::reader::Field;
-use super::scalar::{Scalar, boolean, parse_number, text, whole};
+use super::scalar::{Scalar, boolean, duration, parse_number, text, whole};
 use super::setting::{Settings, one_or_more, read_later, settings};
 use crate::ring::{Node, RingError, Scheme};
 
@@ -43,12 +44,14 @@ impl UpstreamConfig {
 pub(crate) struct Discovered {
     pub discover: Discover,
     weight: f64,
-    drain: bool,
+    pub drain: bool,
+    pub drain_for: Option<Duration>,
+    pub uses_priority: bool,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Discover {
-    Dns(Address),
+    Dns { name: String, address: Address },
     Srv { name: String, https: bool },
 }
 
@@ -66,11 +69,10 @@ impl Discovered {
 
 impl Discover {
     fn dns(text: &str) -> Result<Self, String> {
-        match Address::parse(text)? {
-            Address { host: Host::Ip(_), .. } => {
-                Err("is an IP address; give it as `address`".into())
-            }
-            address => Ok(Self::Dns(address)),
+        let address = Address::parse(text)?;
+        match address.host.clone() {
+            Host::Ip(_) => Err("is an IP address; give it as `address`".into()),
+            Host::Name(name) => Ok(Self::Dns { name, address }),
         }
     }
 
@@ -87,14 +89,17 @@ impl Discover {
     }
 
     pub fn is_https(&self) -> bool {
-        matches!(self, Self::Dns(Address { https: true, .. }) | Self::Srv { https: true, .. })
+        matches!(
+            self,
+            Self::Dns { address: Address { https: true, .. }, .. } | Self::Srv { https: true, .. }
+        )
     }
 }
 
 impl fmt::Display for Discover {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Dns(address) => write!(f, "dns: {}", address.authority),
+            Self::Dns { address, .. } => write!(f, "dns: {}", address.authority),
             Self::Srv { name, .. } => write!(f, "srv: {name}"),
         }
     }
@@ -115,6 +120,10 @@ settings! {
         weight: f64 = 1.0, read_later(json!({"type": "number", "minimum": 0}));
         /// Off the ring, but still serving pinned clients
         drain: bool = false, boolean();
+        /// For dns and srv: how long an upstream that leaves DNS drains
+        drain_for: Option<Duration> = None, duration().or_off().map(|length| length.filter(|it| !it.is_zero()));
+        /// For srv: uses the records' priority and weight
+        priority: bool = false, boolean();
         /// The server's id under the haproxy scheme
         id: Option<u32> = None, whole(1..=i32::MAX as u32).map(Some);
     }
@@ -181,6 +190,12 @@ fn read_one(item: &Field<'_>, scheme: Scheme) -> Option<Entry> {
     }
     let (mut given, section) = Item::read(item);
     given.weight = section.parse("weight", |text| weight(text, scheme)).unwrap_or(given.weight);
+    if let (Some(field), None) = (section.get("priority"), section.get("srv")) {
+        field.error("applies only to an `srv` entry, whose records have priorities");
+    }
+    if let (Some(field), Some(_)) = (section.get("drain_for"), section.get("address")) {
+        field.error("applies only to a `dns` or `srv` entry; for this one, set `drain: true`");
+    }
     let discover = match ["address", "dns", "srv"].map(|name| section.get(name)) {
         [Some(_), None, None] => {
             if scheme != Scheme::Haproxy
@@ -191,7 +206,7 @@ fn read_one(item: &Field<'_>, scheme: Scheme) -> Option<Entry> {
             let address = given.address.take()?;
             return listed(given, address);
         }
-        [None, Some(_), None] | [None, None, Some(_)] => given.dns.or(given.srv),
+        [None, Some(_), None] | [None, None, Some(_)] => given.dns.take().or(given.srv.take()),
         [None, None, None] => item.fail("`address` is missing; or give `dns` or `srv`"),
         _ => item.fail("give only one of `address`, `dns` and `srv`"),
     }?;
@@ -201,7 +216,8 @@ fn read_one(item: &Field<'_>, scheme: Scheme) -> Option<Entry> {
     if scheme == Scheme::Haproxy {
         item.error("the haproxy scheme places upstreams by `id`, which DNS cannot give; list them");
     }
-    Some(Entry::Discovered(Discovered { discover, weight: given.weight, drain: given.drain }))
+    let Item { weight, drain, drain_for, priority: uses_priority, .. } = given;
+    Some(Entry::Discovered(Discovered { discover, weight, drain, drain_for, uses_priority }))
 }
 
 /// Names end up in headers, logs, labels and tab-separated output.

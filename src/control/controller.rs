@@ -6,8 +6,9 @@ use std::time::Duration;
 use tokio::sync::{Notify, mpsc, watch as signal};
 use tokio::time::{Instant, sleep_until};
 
-use super::dns::Discovery;
+use super::discovery::Discovery;
 use super::events::{Event, Handle, ReloadWaiter, Trigger};
+use super::loops::find_loops;
 use super::member::Tools;
 use super::membership::Membership;
 use super::probe::Prober;
@@ -44,7 +45,7 @@ pub(crate) struct Controller {
     outdated: bool,
     dns_changed: bool,
     reloaded: bool,
-    /// Notified by workers when an upstream is due for ejection.
+    /// Notified by workers when an upstream fails real requests.
     distress: Arc<Notify>,
 }
 
@@ -103,7 +104,7 @@ impl Controller {
                     next_build = Instant::now() + began.elapsed().max(rest);
                 }
                 () = sleep_until(review_at.unwrap_or(next_build)), if review_at.is_some() => self.review(),
-                () = self.tools.discovery.changed.notified() => self.dns_changed = true,
+                () = self.tools.discovery.tracker.changed() => self.dns_changed = true,
                 () = self.distress.notified() => self.review(),
                 Some(event) = self.events.recv() => {
                     self.take(event).await;
@@ -175,14 +176,11 @@ impl Controller {
             );
         })?;
         let changed = config.files.digest != self.config.files.digest;
-        if changed {
-            reload::keep_what_needs_a_restart(
-                &self.config.process,
-                Arc::make_mut(&mut config.process),
-            );
-            self.config = config;
-            self.apply_config(RELOAD_DNS_WAIT).await;
-        }
+        reload::keep_what_needs_a_restart(&self.config.process, Arc::make_mut(&mut config.process));
+        reload::warn_of_new_keys(&self.config, &config);
+        // Even from the same files, since the system's authorities and names may have changed.
+        self.config = config;
+        self.apply_config(RELOAD_DNS_WAIT).await;
         self.publish().await;
         // Another turn tells whoever asked.
         (self.outdated, self.reloaded) = (true, true);
@@ -206,6 +204,9 @@ impl Controller {
                 None => Membership::new(config.clone(), self.tools.workers, self.distress.clone()),
             };
             pool.sync(config.clone(), ChangeCause::Reload, &self.tools);
+            for warning in find_loops(&self.config, config, &self.tools.discovery.list(config)) {
+                tracing::warn!("{warning}");
+            }
             self.pools.push(pool);
         }
         self.outdated = true;

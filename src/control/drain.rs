@@ -21,7 +21,12 @@ pub(super) struct Drain {
 }
 
 impl Drain {
-    pub fn begin(now: SystemTime) -> Self {
+    pub fn begin(upstream: &Upstream, now: SystemTime) -> Self {
+        tracing::info!(
+            pool = &*upstream.pool.name,
+            upstream = &*upstream.name,
+            "upstream is draining"
+        );
         Self { since: now, requests: 0, active_at: now, was_quiet: false, report_at: now + QUIET }
     }
 

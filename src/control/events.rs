@@ -5,7 +5,9 @@ use std::sync::Arc;
 use http::StatusCode;
 use tokio::sync::{mpsc, oneshot};
 
+use super::grpc_health::Unhealthy;
 use crate::config::ConfigError;
+use crate::metrics::FailureReason;
 use crate::pool::Upstream;
 use crate::upstream::Failure;
 
@@ -32,6 +34,14 @@ pub(super) enum ProbeFailure {
     Exchange(#[from] Failure),
     #[error("the upstream answered with status {}", .0.as_u16())]
     Status(StatusCode),
+    #[error(transparent)]
+    Grpc(#[from] Unhealthy),
+}
+
+impl ProbeFailure {
+    pub fn is_unreachable(&self) -> bool {
+        matches!(self, Self::Exchange(failure) if failure.cause.upstream_fault() == Some(FailureReason::Connect))
+    }
 }
 
 pub(super) type ReloadWaiter = oneshot::Sender<Result<(), ConfigError>>;

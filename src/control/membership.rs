@@ -1,4 +1,4 @@
-//! Who is in a pool, and who of them is on its ring.
+//! Who is in a pool, and how each of them stands.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -7,12 +7,14 @@ use std::time::Duration;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
+use super::departures::Departures;
+use super::duties;
 use super::events::Report;
 use super::health::Health;
-use super::member::{MemberState, Tools};
+use super::member::{MemberState, Presence, Tools};
 use crate::config::PoolConfig;
 use crate::metrics::{ChangeCause, Label};
-use crate::pool::{PoolState, PoolView, RingChange, Standing, Upstream, WarmUp};
+use crate::pool::{NameError, PoolState, PoolView, RingChange, Standing, Upstream};
 use crate::rt::run_blocking;
 
 /// Between looks at draining upstreams and held keys.
@@ -20,11 +22,16 @@ const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 /// How long a change waits for its newcomers' first probes, so that its keys move in one step.
 const JOIN_WAIT: Duration = Duration::from_millis(700);
 
+const NAME_ERRORS_SHOWN: usize = 20;
+
 pub(super) struct Membership {
     config: Arc<PoolConfig>,
     state: Arc<PoolState>,
     members: Vec<MemberState>,
     places: HashMap<Arc<str>, usize>,
+    departures: Departures,
+    name_errors: Vec<NameError>,
+    fails_open: bool,
     view: Option<Arc<PoolView>>,
     /// Why `view` is out of date, if it is.
     outdated: Option<ChangeCause>,
@@ -36,13 +43,16 @@ pub(super) struct Membership {
 }
 
 impl Membership {
-    /// `distress` is notified when an upstream is due for ejection.
+    /// `distress` is notified when real requests call for a [`Self::review`].
     pub fn new(config: Arc<PoolConfig>, workers: usize, distress: Arc<Notify>) -> Self {
         Self {
             state: Arc::new(PoolState::new(config.name.clone(), workers, distress)),
             config,
             members: Vec::new(),
             places: HashMap::new(),
+            departures: Departures::default(),
+            name_errors: Vec::new(),
+            fails_open: false,
             view: None,
             outdated: None,
             unannounced: None,
@@ -82,21 +92,24 @@ impl Membership {
             self.members.iter_mut().for_each(|member| member.probe = None);
         }
         self.config = config;
-        self.state.eject_after(self.config.eject.map(|eject| eject.after));
-        let by_name = |member: MemberState| (member.upstream.name.clone(), member);
-        let mut known: HashMap<_, _> = self.members.drain(..).map(by_name).collect();
-        for wanted in tools.discovery.members(&self.config) {
-            let known = known.remove(&wanted.config.name);
-            self.members.push(MemberState::from(
-                known,
-                wanted,
-                (&self.config, &self.state),
-                cause,
-                tools,
-            ));
-        }
-        let names = self.members.iter().map(|member| member.upstream.name.clone());
-        self.places = names.zip(0..).collect();
+        let eject_after = self.config.eject.map(|eject| eject.after);
+        self.state.review_after(if self.config.uses_dns() { Some(1) } else { eject_after });
+        let mut listing = tools.discovery.list(&self.config);
+        let mut old: Vec<_> = self.members.drain(..).map(Some).collect();
+        let mut take = |name| old[*self.places.get(name)?].take();
+        let known: Vec<_> =
+            listing.members.iter().map(|wanted| take(&wanted.config.name)).collect();
+        let mut staying =
+            self.departures.sort(old.into_iter().flatten().collect(), &self.config, &listing);
+        staying.iter_mut().for_each(|member| member.start_probes(&self.config, tools));
+        let update = |(known, wanted)| {
+            MemberState::from(known, wanted, (&self.config, &self.state), cause, tools)
+        };
+        self.members = known.into_iter().zip(listing.members).map(update).chain(staying).collect();
+        listing.errors.truncate(NAME_ERRORS_SHOWN);
+        self.name_errors = listing.errors;
+        self.number_members();
+        self.drop_lapsed(Instant::now());
         self.outdate(cause);
         self.fill_empty_ring();
         if self.has_joiners() {
@@ -105,10 +118,37 @@ impl Membership {
         self.review(Instant::now());
     }
 
+    fn number_members(&mut self) {
+        let names = self.members.iter().map(|member| member.upstream.name.clone());
+        self.places = names.zip(0..).collect();
+    }
+
+    fn drop_lapsed(&mut self, now: Instant) {
+        if !self.members.iter().any(|member| member.has_lapsed(now)) {
+            return;
+        }
+        self.members.retain_mut(|member| {
+            if !member.has_lapsed(now) {
+                return true;
+            }
+            let (pool, upstream) = (&*self.state.name, &*member.upstream.name);
+            tracing::info!(
+                pool,
+                upstream,
+                "upstream's address is dropped, as nothing lists it any more"
+            );
+            let keeps_name = member.presence == Presence::AtOldAddress;
+            member.forget_address();
+            keeps_name
+        });
+        self.number_members();
+        self.outdate(ChangeCause::Dns);
+    }
+
     /// An unproven or ejected upstream is better than none. This is also what makes every
     /// upstream count as healthy at start-up.
     fn fill_empty_ring(&mut self) {
-        if self.members.iter().any(MemberState::is_on_ring) {
+        if self.members.iter().any(MemberState::is_eligible) {
             return;
         }
         for member in &mut self.members {
@@ -126,8 +166,15 @@ impl Membership {
             |member: &&mut MemberState| member.probe.as_ref().is_some_and(|p| p.id == report.id);
         let Some(member) = member.filter(is_current) else { return };
 
+        member
+            .upstream
+            .note_reach(report.result.as_ref().err().is_none_or(|error| !error.is_unreachable()));
         if let Err(error) = &report.result {
             member.upstream.note_failure(format!("probe: {error}"));
+            member.look_again();
+            if member.presence != Presence::Given {
+                self.review_at = Some(Instant::now());
+            }
         }
         let before = member.standing();
         member.health = member.health.after(report.result.is_ok(), check);
@@ -158,11 +205,14 @@ impl Membership {
     /// Begins and ends ejections, lets idle keys go, and reports on draining upstreams.
     pub fn review(&mut self, now: Instant) {
         self.sweep_holds(now);
-        let mut on_ring = self.members.iter().filter(|member| member.is_on_ring()).count();
+        let mut eligible = self.members.iter().filter(|member| member.is_eligible()).count();
         let mut changed = false;
         for member in &mut self.members {
             let upstream = member.upstream.clone();
             let (pool, name) = (&*self.state.name, &*upstream.name);
+            if upstream.is_failing() {
+                member.look_again();
+            }
             if member
                 .ejection
                 .until
@@ -175,43 +225,24 @@ impl Membership {
             if let Some(eject) = self.config.eject
                 && upstream.take_streak(eject.after)
                 && member.standing() == Standing::Up
-                && (on_ring > 1 || !member.is_on_ring())
+                && (eligible > 1 || !member.is_eligible())
             {
-                on_ring -= usize::from(member.is_on_ring());
+                eligible -= usize::from(member.is_eligible());
                 let seconds = member.ejection.begin(eject.duration, now).as_secs_f64();
                 tracing::warn!(pool, upstream = name, seconds, "upstream is ejected");
                 changed = true;
             }
             member.review_drain(&self.config);
         }
+        self.drop_lapsed(now);
         let returns = self.members.iter().filter_map(|member| member.ejection.until);
-        let drain = self.members.iter().any(MemberState::is_draining).then(|| now + LOOK_INTERVAL);
+        let drain =
+            self.members.iter().any(|member| member.config.drain).then(|| now + LOOK_INTERVAL);
         // Only a new view ends the hold, so that further newcomers cannot prolong it.
         let held_until = self.held_until.filter(|until| *until > now);
         self.review_at = returns.chain(drain).chain(held_until).chain(self.sweep_at).min();
         if changed {
             self.outdate(ChangeCause::Health);
-        }
-    }
-
-    /// Starts the warm-up of each upstream that has come onto the ring.
-    fn begin_warm_ups(&mut self) {
-        let (since, length) = (Instant::now(), self.config.slow_start);
-        for member in &mut self.members {
-            let is_on_ring = member.is_on_ring();
-            if !is_on_ring || length.is_zero() {
-                member.warm_up = None;
-            } else if !member.was_on_ring {
-                member.warm_up = Some(WarmUp { since, length });
-            }
-            member.was_on_ring = is_on_ring;
-        }
-        // Whoever came first has nobody to leave keys with.
-        let joined = |member: &MemberState| member.warm_up.map(|warm_up| warm_up.since);
-        let first =
-            self.members.iter().filter(|member| member.was_on_ring).map(joined).min().flatten();
-        for member in self.members.iter_mut().filter(|member| joined(member) == first) {
-            member.warm_up = None;
         }
     }
 
@@ -223,12 +254,19 @@ impl Membership {
         let cause = self.outdated.take().unwrap_or(ChangeCause::Reload);
         self.held_until = None;
         self.fill_empty_ring();
-        self.begin_warm_ups();
+        let fails_open = duties::assign(&mut self.members, &self.config);
+        if fails_open && !self.fails_open {
+            tracing::warn!(pool = self.name(), "every upstream fails its probes, so all take keys");
+        }
+        self.fails_open = fails_open;
+        let errors = self.name_errors.clone();
         let members = self.members.iter().map(MemberState::member).collect();
         let (config, state, previous) =
             (self.config.clone(), self.state.clone(), self.view.clone());
-        let (view, change) =
-            run_blocking(move || PoolView::succeed(previous, config, state, members, cause)).await;
+        let (view, change) = run_blocking(move || {
+            PoolView::succeed(previous, config, state, members, errors, cause)
+        })
+        .await;
         self.unannounced = change;
         self.view.insert(view).clone()
     }

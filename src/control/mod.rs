@@ -2,12 +2,17 @@
 //! so a probe's result and a reload cannot undo each other.
 
 mod controller;
-mod dns;
+mod departures;
+mod discovery;
 mod drain;
+mod duties;
 mod ejection;
 mod events;
+mod grpc_health;
 mod health;
-mod lookup;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod invariants;
+mod loops;
 mod member;
 mod membership;
 mod probe;
@@ -16,5 +21,7 @@ mod watch;
 mod writers;
 
 pub(crate) use self::controller::Controller;
-pub(crate) use self::dns::Discovery;
+pub(crate) use self::discovery::{Discovery, Listing, entry_query};
+pub(crate) use self::duties::standby;
 pub(crate) use self::events::{Handle, Trigger};
+pub(crate) use self::loops::find_loops;

@@ -24,6 +24,17 @@ pub(super) fn load(
     Ok(config)
 }
 
+pub(super) fn warn_of_new_keys(running: &Config, new: &Config) {
+    if running.route_table() != new.route_table() {
+        tracing::info!("`routes` changes, so requests may go to another pool");
+    }
+    for pool in &new.pools {
+        if let Some(why) = new.rekeying(running, &pool.name) {
+            tracing::warn!(pool = &*pool.name, "any key may move, because {why}");
+        }
+    }
+}
+
 pub(super) fn keep_what_needs_a_restart(running: &ProcessConfig, new: &mut ProcessConfig) {
     let addresses = |process: &ProcessConfig| -> Vec<_> {
         process.listeners.iter().map(|listener| listener.address).collect()

@@ -3,7 +3,7 @@
 use tokio::time::Instant;
 
 use super::upstream::InFlight;
-use super::view::{Member, PoolView, Standing};
+use super::view::{Member, PoolView};
 use super::warm_up::Handover;
 use crate::metrics::Reroute;
 use crate::ring::{KeyHash, Ring, Walk};
@@ -75,7 +75,7 @@ impl<'a> Choices<'a> {
     /// The same with draining members at their places, since they may still hold the key's data.
     pub fn relay_order(&self) -> impl Iterator<Item = usize> {
         let ring = self.pool.wide_ring.as_ref().unwrap_or(&self.pool.ring);
-        self.untried_in(ring).filter(|&index| self.pool.members[index].standing == Standing::Up)
+        self.untried_in(ring).filter(|&index| self.pool.members[index].can_serve())
     }
 
     fn untried_in(&self, ring: &'a Ring) -> impl Iterator<Item = usize> {
@@ -153,16 +153,14 @@ impl<'a> Choices<'a> {
             reroute = Some(Reroute::Overload);
         }
         self.reroute = first_full.and(first_cold).map(|_| Reroute::Warming).filter(|_| has_key);
-        first_full.or(first_cold).or_else(|| self.ejected()).map(|index| self.claim(index))
+        first_full.or(first_cold).or_else(|| self.last_resort()).map(|index| self.claim(index))
     }
 
-    /// The last resort. In a rolling restart, those ejected first are up again by the time that
-    /// the last on the ring goes down.
-    fn ejected(&self) -> Option<usize> {
-        self.untried_in(self.pool.wide_ring.as_ref()?).find(|&index| {
-            let member = &self.pool.members[index];
-            member.standing == Standing::Ejected && !member.drain
-        })
+    /// In a rolling restart, those ejected first are up again by the time that the last on the
+    /// ring goes down.
+    fn last_resort(&self) -> Option<usize> {
+        let mut wide_order = self.untried_in(self.pool.wide_ring.as_ref()?);
+        wide_order.find(|&index| self.pool.members[index].is_last_resort())
     }
 
     /// A tie goes to the first draw, so that a quiet pool is used in proportion to its weights.

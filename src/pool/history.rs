@@ -1,6 +1,6 @@
 //! What a pool's ring has been through.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::time::SystemTime;
 
 use crate::metrics::{ChangeCause, Label};
@@ -14,24 +14,29 @@ const CHANGES_KEPT: usize = 20;
 pub(crate) struct RingChange {
     pub time: SystemTime,
     pub cause: ChangeCause,
-    /// Who joined, left or changed weight.
+    /// Who joined, left, began to drain or changed weight.
     pub summary: String,
     pub moved: f64,
 }
 
 impl RingChange {
     /// `None` if the two rings place keys alike.
-    pub fn between(old: &Ring, new: &Ring, cause: ChangeCause) -> Option<Self> {
+    pub fn between(
+        old: &Ring,
+        new: &Ring,
+        draining: &HashSet<&str>,
+        cause: ChangeCause,
+    ) -> Option<Self> {
         (old.fingerprint() != new.fingerprint()).then(|| Self {
             time: SystemTime::now(),
             cause,
-            summary: summarise(old, new),
+            summary: summarise(old, new, draining),
             moved: moved_fraction(old, new),
         })
     }
 }
 
-fn summarise(old: &Ring, new: &Ring) -> String {
+fn summarise(old: &Ring, new: &Ring, draining: &HashSet<&str>) -> String {
     let mut before: HashMap<&str, f64> = weighted(old).collect();
     let mut events = Vec::new();
     for (name, weight) in weighted(new) {
@@ -42,7 +47,8 @@ fn summarise(old: &Ring, new: &Ring) -> String {
         }
     }
     let left = weighted(old).filter(|(name, _)| before.contains_key(name));
-    events.extend(left.map(|(name, _)| format!("{name} left")));
+    let how = |name| if draining.contains(name) { "is draining" } else { "left" };
+    events.extend(left.map(|(name, _)| format!("{name} {}", how(name))));
     if old.scheme() != new.scheme() || events.is_empty() {
         events.insert(0, "ring settings changed".to_owned());
     }

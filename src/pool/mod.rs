@@ -24,5 +24,5 @@ pub(crate) use self::state::PoolState;
 pub(crate) use self::tags::{Tag, Tags};
 pub(crate) use self::ties::{DrainStatus, Ties};
 pub(crate) use self::upstream::{InFlight, Upstream};
-pub(crate) use self::view::{Member, PoolView, Standing};
+pub(crate) use self::view::{Duty, Member, NameError, PoolView, Standing};
 pub(crate) use self::warm_up::WarmUp;

@@ -25,7 +25,7 @@ pub(crate) struct PoolState {
     /// Counted only under bounded load.
     pub(super) in_flight: AtomicUsize,
     budget: Mutex<Budget>,
-    eject_after: AtomicU32,
+    review_after: AtomicU32,
     distress: Arc<Notify>,
 }
 
@@ -41,18 +41,18 @@ impl PoolState {
             holds: Holds::new(),
             in_flight: AtomicUsize::new(0),
             budget: Mutex::new(Budget::new(Instant::now())),
-            eject_after: AtomicU32::new(u32::MAX),
+            review_after: AtomicU32::new(u32::MAX),
             distress,
         }
     }
 
-    pub fn eject_after(&self, failures: Option<u32>) {
-        self.eject_after.store(failures.unwrap_or(u32::MAX), Relaxed);
+    pub fn review_after(&self, failures: Option<u32>) {
+        self.review_after.store(failures.unwrap_or(u32::MAX), Relaxed);
     }
 
-    /// Wakes the control task if so many failures in a row call for an ejection.
+    /// Wakes the control task if so many failures in a row call for an ejection, or a look at DNS.
     pub(super) fn note_streak(&self, failures: u32) {
-        if failures >= self.eject_after.load(Relaxed) {
+        if failures >= self.review_after.load(Relaxed) {
             self.distress.notify_one();
         }
     }

@@ -1,7 +1,7 @@
 //! State that belongs to an upstream, and so outlives reloads.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex};
 use std::time::SystemTime;
 
@@ -26,6 +26,8 @@ pub(crate) struct Upstream {
     failures: [AtomicU64; FailureReason::ALL.len()],
     /// Failures since the last success.
     streak: AtomicU32,
+    /// The last attempt to connect failed.
+    is_unreachable: AtomicBool,
     last_failure: Mutex<Option<(SystemTime, String)>>,
 }
 
@@ -43,6 +45,7 @@ impl Upstream {
             in_flight: AtomicUsize::new(0),
             failures: Default::default(),
             streak: AtomicU32::new(0),
+            is_unreachable: AtomicBool::new(false),
             last_failure: Mutex::default(),
         }
     }
@@ -72,9 +75,24 @@ impl Upstream {
     #[inline]
     pub fn succeeded(&self) {
         // Reading first leaves the cache line shared between workers.
-        if self.streak.load(Relaxed) != 0 {
+        if self.is_failing() {
             self.streak.store(0, Relaxed);
+            self.note_reach(true);
         }
+    }
+
+    #[inline]
+    pub fn is_failing(&self) -> bool {
+        self.streak.load(Relaxed) != 0 || self.is_unreachable()
+    }
+
+    #[inline]
+    pub fn is_unreachable(&self) -> bool {
+        self.is_unreachable.load(Relaxed)
+    }
+
+    pub fn note_reach(&self, was_reached: bool) {
+        self.is_unreachable.store(!was_reached, Relaxed);
     }
 
     /// True, and the count starts again, if it has failed `length` times in a row.
@@ -90,6 +108,7 @@ impl Upstream {
             Some(reason) if !failure.stale => {
                 self.failures[reason as usize].fetch_add(1, Relaxed);
                 self.note_failure(failure.to_string());
+                self.note_reach(reason != FailureReason::Connect);
                 if failure.blame == Blame::Full {
                     self.pool.note_streak(self.streak.fetch_add(1, Relaxed).saturating_add(1));
                 }

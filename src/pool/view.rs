@@ -30,6 +30,23 @@ pub(crate) enum Standing {
     Unresolved,
 }
 
+/// What its health and its priority come to, weight and draining apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Duty {
+    /// It is up, or the pool fails open.
+    Serving,
+    /// It could serve, and others have a better priority.
+    Standby,
+    None,
+}
+
+/// A name that does not resolve.
+#[derive(Clone, Debug, serde::Serialize)]
+pub(crate) struct NameError {
+    pub name: String,
+    pub reason: String,
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Member {
     pub upstream: Arc<Upstream>,
@@ -38,6 +55,7 @@ pub(crate) struct Member {
     pub node: Node,
     pub drain: bool,
     pub standing: Standing,
+    pub duty: Duty,
     /// Kept after it ends, as it still tells who joined when.
     pub warm_up: Option<WarmUp>,
 }
@@ -46,21 +64,31 @@ impl Member {
     pub fn weight(&self) -> f64 {
         self.node.weight()
     }
+
     fn live_weight(&self) -> f64 {
-        if self.standing == Standing::Up && !self.drain { self.weight() } else { 0.0 }
+        if self.duty == Duty::Serving && !self.drain { self.weight() } else { 0.0 }
     }
 
     fn wide_weight(&self) -> f64 {
-        if matches!(self.standing, Standing::Up | Standing::Ejected) { self.weight() } else { 0.0 }
+        if self.can_serve() || self.standing == Standing::Ejected { self.weight() } else { 0.0 }
+    }
+
+    pub fn can_serve(&self) -> bool {
+        self.duty != Duty::None
+    }
+
+    /// It is off the ring, and worth trying once all that are on it have been.
+    pub(super) fn is_last_resort(&self) -> bool {
+        (self.standing == Standing::Ejected || self.duty == Duty::Standby) && !self.drain
     }
 
     pub fn takes_pinned(&self) -> bool {
-        self.standing == Standing::Up && (self.weight() > 0.0 || self.drain)
+        self.can_serve() && (self.weight() > 0.0 || self.drain)
     }
 
     /// A tagged session can live nowhere else, so it is worth trying an upstream that is in doubt.
     pub fn is_down(&self) -> bool {
-        matches!(self.standing, Standing::Down | Standing::Unresolved)
+        matches!(self.standing, Standing::Down | Standing::Unresolved) && !self.can_serve()
     }
 }
 
@@ -71,11 +99,12 @@ pub(crate) struct PoolView {
     pub members: Vec<Member>,
     /// Its nodes are `members` in the same order, weightless where they take no keys.
     pub ring: Arc<Ring>,
-    /// The ring with ejected and draining members too, if a request could come to them.
+    /// The ring with ejected, standby and draining members too, if a request could come to them.
     pub(super) wide_ring: Option<Arc<Ring>>,
     pub pins: Option<Pins>,
     pub tags: Option<Tags>,
     pub history: History,
+    pub name_errors: Vec<NameError>,
     /// By name. Empty unless a setting needs it.
     indexes: FxHashMap<Arc<str>, usize>,
     /// The running total of the ring's weights, to draw a member without a scan.
@@ -90,6 +119,7 @@ impl PoolView {
         config: Arc<PoolConfig>,
         state: Arc<PoolState>,
         members: Vec<Member>,
+        name_errors: Vec<NameError>,
         cause: ChangeCause,
     ) -> (Arc<Self>, Option<RingChange>) {
         let built: Vec<&Arc<Ring>> =
@@ -99,7 +129,7 @@ impl PoolView {
             // Loading a config checks all that a ring does, so only DNS can bring this about.
             Err(error) => {
                 tracing::error!(pool = &*state.name, %error, "cannot build the ring");
-                let empty = || Self::succeed(None, config, state, Vec::new(), cause).0;
+                let empty = || Self::succeed(None, config, state, Vec::new(), name_errors, cause).0;
                 return (previous.unwrap_or_else(empty), None);
             }
         };
@@ -107,7 +137,11 @@ impl PoolView {
             .then(|| ring_of(&members, Member::wide_weight, config.scheme, &built).ok())
             .flatten();
 
-        let change = previous.as_ref().and_then(|old| RingChange::between(&old.ring, &ring, cause));
+        let draining =
+            members.iter().filter(|member| member.drain).map(|it| &*it.upstream.name).collect();
+        let change = previous
+            .as_ref()
+            .and_then(|old| RingChange::between(&old.ring, &ring, &draining, cause));
         let mut history = previous.map(|view| view.history.clone()).unwrap_or_default();
         change.iter().for_each(|change| history.record(change.clone()));
         let totals = members.iter().scan(0.0, |total, member| {
@@ -136,6 +170,7 @@ impl PoolView {
             ring,
             wide_ring,
             history,
+            name_errors,
         };
         (Arc::new(view), change)
     }
@@ -154,11 +189,7 @@ impl PoolView {
     /// The member that holds the slot's key. `None` if the key is not held.
     pub fn holder(&self, slot: &HoldSlot<'_>) -> Option<Result<usize, Loss>> {
         let index = self.index_of(&slot.upstream(self.config.hold_keys?.idle)?.upstream);
-        Some(
-            index
-                .filter(|&index| self.members[index].standing == Standing::Up)
-                .ok_or(Loss::Unavailable),
-        )
+        Some(index.filter(|&index| self.members[index].can_serve()).ok_or(Loss::Unavailable))
     }
 
     /// The same for a key, without using it.
@@ -206,7 +237,7 @@ impl PoolView {
 /// True if retries could run past the end of the ring, or a relay could ask a draining member.
 fn needs_wide_ring(config: &PoolConfig, members: &[Member]) -> bool {
     let on_ring = members.iter().filter(|member| member.live_weight() > 0.0).count();
-    (on_ring <= config.retries && members.iter().any(|member| member.standing == Standing::Ejected))
+    (on_ring <= config.retries && members.iter().any(Member::is_last_resort))
         || (config.relay.is_some() && members.iter().any(|member| member.drain))
 }
 

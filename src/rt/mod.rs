@@ -1,6 +1,7 @@
 //! Small pieces over tokio that the other modules share. Nothing here knows HTTP.
 
 mod alarm;
+mod file_stamp;
 mod memory;
 mod pipe;
 mod send_queue;
@@ -12,6 +13,7 @@ mod timestamp;
 mod write_batch;
 
 pub(crate) use self::alarm::Alarm;
+pub(crate) use self::file_stamp::FileStamp;
 pub(crate) use self::memory::{CountedBuffer, MemoryAccount};
 pub(crate) use self::pipe::Pipe;
 pub(crate) use self::socket::{Hangup, OnClose, Socket, is_shortage};

@@ -7,6 +7,7 @@ use rustls::ServerConfig;
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 
+use super::certificate::{Certificate, patterns_for};
 use super::provider::{ALPN_HTTP1, ALPN_HTTP2, PROVIDER};
 
 pub(crate) fn server_config(
@@ -24,31 +25,36 @@ pub(crate) fn server_config(
 #[derive(Debug)]
 struct BySni {
     all: Vec<Arc<CertifiedKey>>,
-    /// By each DNS name in the certificates, wildcards as written.
-    named: HashMap<String, Vec<Arc<CertifiedKey>>>,
+    /// By each name in the certificates' SANs, and then by the CNs of those that have none.
+    named: [HashMap<String, Vec<Arc<CertifiedKey>>>; 2],
 }
 
 impl BySni {
     fn new(all: Vec<Arc<CertifiedKey>>) -> Self {
-        let mut named: HashMap<_, Vec<_>> = HashMap::new();
+        let [mut by_san, mut by_cn]: [HashMap<_, Vec<_>>; 2] = Default::default();
         for identity in &all {
-            let leaf =
-                identity.cert.first().and_then(|der| webpki::EndEntityCert::try_from(der).ok());
-            for name in leaf.iter().flat_map(|leaf| leaf.valid_dns_names()) {
-                named.entry(name.to_ascii_lowercase()).or_default().push(identity.clone());
+            let Some(leaf) = identity.cert.first().and_then(|der| Certificate::parse(der)) else {
+                continue;
+            };
+            for name in leaf.dns_names() {
+                by_san.entry(name).or_default().push(identity.clone());
+            }
+            if let Some(name) = leaf.fallback_name() {
+                by_cn.entry(name).or_default().push(identity.clone());
             }
         }
-        Self { all, named }
+        Self { all, named: [by_san, by_cn] }
     }
 }
 
 impl ResolvesServerCert for BySni {
     /// An exact name, else a wildcard, else the first listed; of those, one the client can verify.
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        let name =
-            hello.server_name().unwrap_or_default().trim_end_matches('.').to_ascii_lowercase();
-        let wildcard = name.split_once('.').map(|(_, parent)| format!("*.{parent}"));
-        let matching = [Some(name), wildcard].into_iter().filter_map(|name| self.named.get(&name?));
+        let name = hello.server_name().unwrap_or_default();
+        let matching = self
+            .named
+            .iter()
+            .flat_map(|named| patterns_for(name).filter_map(|name| named.get(&name)));
         let mut candidates = matching.flatten().chain(&self.all);
         candidates.find(|each| each.key.choose_scheme(hello.signature_schemes()).is_some()).cloned()
     }

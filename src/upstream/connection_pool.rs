@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use http::header::UPGRADE;
 use rustc_hash::FxHashMap;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{Instant, timeout_at};
 
 use super::attempt::{Attempt, ResponseDeadline};
@@ -117,10 +118,19 @@ impl ConnectionPool {
 /// Opens a connection as a request would, and closes it.
 pub(crate) async fn check_connection(endpoint: &Endpoint, limit: Duration) -> Result<(), Failure> {
     let deadline = Instant::now() + limit;
-    let stream = endpoint.connect(endpoint.protocol, deadline).await?;
+    let mut stream = endpoint.connect(endpoint.protocol, deadline).await?;
     if endpoint.protocol == Protocol::Http2 {
         let late = |_| Failure::new(Cause::ConnectTimeout, Delivery::Unsent);
         timeout_at(deadline, Box::pin(Session::start(stream))).await.map_err(late)??;
+    } else if !stream.is_plain() {
+        // Under TLS 1.3 a refusal of our certificate comes after the handshake, and before the
+        // upstream sees us close. Any other way of ending says nothing against it.
+        let _ = stream.shutdown().await;
+        let ending = timeout_at(deadline, stream.read(&mut [0])).await;
+        if let Ok(Err(error)) = ending {
+            let failure = Failure::new(Cause::Closed, Delivery::Unsent).because(&error);
+            return if failure.cause == Cause::Tls { Err(failure) } else { Ok(()) };
+        }
     }
     Ok(())
 }

@@ -21,7 +21,7 @@ const KEEPALIVE: Duration = Duration::from_secs(60);
 
 /// Workers keep idle connections for as long as this very allocation is in use, so an upstream
 /// keeps its `Arc<Endpoint>` until something in it changes.
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Endpoint {
     pub address: Address,
     /// Tried in turn. Empty while a host name is unresolved.

@@ -5,6 +5,10 @@ use std::{fmt, io};
 
 use crate::metrics::FailureReason;
 use crate::rt::is_shortage;
+use crate::tls;
+
+/// A certificate's names are the upstream's to choose.
+const MAX_DETAIL_CHARS: usize = 1000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Cause {
@@ -105,8 +109,14 @@ impl Failure {
 
     /// Keeps the words of the innermost error, which are the most specific.
     pub fn because(mut self, error: &(dyn Error + 'static)) -> Self {
-        let innermost = std::iter::successors(Some(error), |&error| error.source()).last();
-        self.detail = innermost.map(|error| error.to_string().into());
+        let chain = || std::iter::successors(Some(error), |&error| error.source());
+        let tls = chain().find_map(tls_error);
+        // Under TLS 1.3 this comes after the handshake has ended, in place of a response.
+        if tls.is_some_and(tls::refuses_identity) && self.delivery != Delivery::Responded {
+            (self.cause, self.delivery) = (Cause::Tls, Delivery::Unsent);
+        }
+        let detail = tls.map(tls::explain).or_else(|| chain().last().map(ToString::to_string));
+        self.detail = detail.map(|detail| detail.chars().take(MAX_DETAIL_CHARS).collect());
         self
     }
 
@@ -142,7 +152,7 @@ impl Failure {
     }
 
     pub fn of_handshake(error: &io::Error) -> Self {
-        let cause = match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+        let cause = match tls_error(error) {
             Some(rustls::Error::InvalidCertificate(_)) => Cause::Certificate,
             _ => Cause::Tls,
         };
@@ -159,6 +169,10 @@ impl Failure {
         };
         Self::new(cause, Delivery::Unsent).because(error)
     }
+}
+
+fn tls_error<'a>(error: &'a (dyn Error + 'static)) -> Option<&'a rustls::Error> {
+    error.downcast_ref::<io::Error>()?.get_ref()?.downcast_ref()
 }
 
 impl fmt::Display for Failure {

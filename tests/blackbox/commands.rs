@@ -132,3 +132,142 @@ fn systemd_is_told_of_readiness_and_the_descriptor_limit_is_raised() {
         assert_eq!(message[..length].trim_ascii(), expected.as_bytes());
     }
 }
+
+const ONE_UPSTREAM: &str = "upstreams: [127.0.0.1:1]";
+
+fn check(lines: &[&str]) -> (i32, String) {
+    let (code, _, messages) =
+        run_with(&[("my.yaml", lines.join("\n").as_bytes())], &["check", "my.yaml"]);
+    (code, messages)
+}
+
+#[test]
+fn a_flag_that_a_file_would_override_is_refused() {
+    for flag in [
+        ["--listen", ":1"],
+        ["--admin", "off"],
+        ["--key", "path"],
+        ["--to", "a:1"],
+        ["--config", "b"],
+    ] {
+        for file in [&["run", "-c", "a"][..], &["run", "a"]] {
+            let (code, _, error) = run_with(&[], &[file, &flag].concat());
+            assert!(code == 2 && error.contains(flag[0]), "{error}");
+        }
+    }
+}
+
+#[test]
+fn a_missing_config_points_to_the_other_ways_in() {
+    for arguments in [&["run"][..], &["check"], &["run", "none.yaml"], &["lookup", "k"]] {
+        let (code, _, error) = run_with(&[], arguments);
+        assert!(code == 1 && error.contains("ringway demo") && error.contains("--to"), "{error}");
+    }
+}
+
+#[test]
+fn a_likely_mistake_gets_the_right_suggestion() {
+    for (line, suggestion) in [
+        ("key: X-User-Id", "`header:X-User-Id`"),
+        ("key: cooke:id", "`cookie`"),
+        ("key: ip_hash", "`client_ip`"),
+        ("healthcheck: {}", "`health`"),
+        ("health_check: {}", "`health`"),
+        ("sticky: on", "`sticky_cookie`"),
+        ("backends: []", "`upstreams`"),
+        ("sticky_cookie: {secret: hunter2}", "`secret_file`"),
+    ] {
+        let (code, error) = check(&[ONE_UPSTREAM, line]);
+        assert!(code == 1 && error.contains(&format!("did you mean {suggestion}")), "{error}");
+    }
+}
+
+#[test]
+fn check_fails_on_an_access_log_that_a_start_refuses_and_makes_no_file() {
+    for path in [".", "missing/access.log", "missing/", "my.yaml/access.log"] {
+        let config = Ringway::yaml(&[ONE_UPSTREAM, &format!("access_log: {path}")]);
+        for subcommand in ["check", "run"] {
+            let (code, _, error) =
+                run_with(&[("my.yaml", config.as_bytes())], &[subcommand, "my.yaml"]);
+            assert!(code == 1 && error.contains("cannot open"), "{subcommand} {path}: {error}");
+        }
+    }
+    let folder = TempDir::new().unwrap();
+    let log = folder.path().join("access.log");
+    assert_eq!(check(&[ONE_UPSTREAM, &format!("access_log: {log:?}")]), (0, String::new()));
+    assert!(!log.exists());
+}
+
+#[test]
+fn check_fails_on_listeners_that_overlap() {
+    for (listen, code) in [
+        ("listen: ['0.0.0.0:81', '127.0.0.1:81']", 1),
+        ("listen: ['[::1]:81', '[::]:81']", 1),
+        ("listen: '0.0.0.0:9180'", 1),
+        ("listen: '[::]:9180'", 1),
+        ("listen: ['0.0.0.0:81', '[::]:81']", 0),
+        ("listen: ['127.0.0.2:9180']", 0),
+    ] {
+        assert_eq!(check(&[ONE_UPSTREAM, listen]).0, code, "{listen}");
+    }
+}
+
+#[test]
+fn check_fails_on_an_upstream_that_is_its_own_listener() {
+    let dns = Dns::start();
+    dns.set_addresses("me", ["127.0.0.1".parse().unwrap()]);
+    for (listen, upstream, is_loop) in [
+        ("127.0.0.1:81", "127.0.0.1:81", true),
+        (":81", "127.0.0.9:81", true),
+        (":81", "[::1]:81", true),
+        ("0.0.0.0:81", "me.pool.example:81", true),
+        ("127.0.0.1:81", "127.0.0.2:81", false),
+        ("0.0.0.0:81", "[::1]:81", false),
+        (":81", "127.0.0.1:9180", false),
+    ] {
+        let (code, error) =
+            check(&[&dns.setting(), &format!("listen: '{listen}'\nupstreams: '{upstream}'")]);
+        assert_eq!(
+            (code == 1, error.contains("own listener")),
+            (is_loop, is_loop),
+            "{upstream}: {error}"
+        );
+    }
+}
+
+#[test]
+fn the_log_names_the_version_file_and_key_first_and_tells_of_new_keys_and_drains() {
+    let origins = ["a", "b"].map(Origin::named);
+    let proxy = Ringway::start(&["key: [path, uri]", &listed(&origins)]);
+    let first: serde_json::Value =
+        serde_json::from_str(proxy.read("stderr").lines().next().unwrap()).unwrap();
+    let expected =
+        [env!("CARGO_PKG_VERSION"), &proxy.path("config.yaml").to_string_lossy(), "path, else uri"]
+            .map(String::from);
+    assert_eq!(["version", "file", "key"].map(|field| first[field].as_str().unwrap()), expected);
+
+    proxy.reload(&["key: [path, uri]", &listed_draining(&origins, "b")]);
+    assert_eq!(proxy.logged("ring changed")[0]["upstreams"], "b is draining");
+    assert_eq!(proxy.logged("upstream is draining")[0]["upstream"], "b");
+    assert!(proxy.logged("any key may move").is_empty());
+    proxy.reload(&[KEY, &listed(&origins)]);
+    assert_eq!(proxy.logged("any key may move, because `key` changes").len(), 1);
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn an_abstract_notify_socket_is_told() {
+    use std::os::linux::net::SocketAddrExt;
+    use std::os::unix::net::{SocketAddr, UnixDatagram};
+
+    let name = format!("ringway-test-{}", std::process::id());
+    let manager = UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(&name).unwrap()).unwrap();
+    manager.set_read_timeout(Some(PATIENCE)).unwrap();
+    let mut run = command();
+    run.args(["run", "--to", "127.0.0.1:1", "--listen", "127.0.0.1:0", "--admin", "off"]);
+    let _proxy =
+        Ringway::spawn(TempDir::new().unwrap(), run.env("NOTIFY_SOCKET", format!("@{name}")));
+    let mut message = [0; 100];
+    let length = manager.recv(&mut message).unwrap();
+    assert_eq!(&message[..length], b"READY=1\n");
+}

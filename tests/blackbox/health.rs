@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU16;
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::support::modern::*;
 use crate::support::*;
 
-/// Its `/health` waits for the latch, and responses with the given status.
+/// Its `/health` waits for the latch, and responds with the given status.
 fn probed(name: &'static str, latch: &Latch, status: &Arc<AtomicU16>) -> Origin {
     let (latch, status) = (latch.clone(), status.clone());
     Origin::new(name, move |head, conn| {
@@ -95,4 +96,87 @@ fn an_added_upstream_takes_keys_at_once_if_the_pool_would_be_empty() {
     proxy.reload(&[ONE_PROBE, &listed([&b])]);
     assert_eq!(proxy.get("k").text(), "b");
     latch.open();
+}
+
+#[test]
+fn a_probe_takes_its_own_port_protocol_method_and_headers() {
+    let (app, mut management) = (Origin::named("app"), Origin::named("management"));
+    let health = format!(
+        "health: {{interval: 50ms, timeout: 5s, port: {}, protocol: http1, tls: off, path: /h, \
+         method: post, headers: {{Authorization: Bearer x, User-Agent: mine}}}}",
+        management.address.port()
+    );
+    let upstreams = format!("upstreams: [{{name: a, address: 'https://{}'}}]", app.address);
+    let proxy = Ringway::start(&[&upstreams, "protocol: http2\ntls: {verify: false}", &health]);
+    wait_for("several probes", || management.count() > 4);
+    let probe = management.last();
+    assert_eq!(
+        (probe.first_line.as_str(), proxy.states()),
+        ("POST /h HTTP/1.1", vec!["a up".into()])
+    );
+    let fields = ["authorization", "user-agent", "content-length", "host"]
+        .map(|name| probe.header(name).unwrap());
+    assert_eq!(fields, ["Bearer x", "mine", "0", &management.address.to_string()]);
+    management.stop();
+    proxy.wait_healthy("a", false);
+}
+
+#[test]
+fn the_grpc_health_check_decides() {
+    run(async {
+        let status = Arc::new(AtomicU16::new(1));
+        let shared = status.clone();
+        let origin = FrameOrigin::start(Habits::default(), move |request, mut respond| {
+            let status = shared.load(Relaxed) as u8;
+            async move {
+                assert_eq!(request.uri().path(), "/grpc.health.v1.Health/Check");
+                let is_known =
+                    read_all(&mut request.into_body()).await.unwrap().0 == b"\0\0\0\0\x05\n\x03a.B";
+                let code = http::HeaderValue::from(if is_known { 0 } else { 5 });
+                let mut stream = respond.send_response(http::Response::new(()), false).unwrap();
+                let _ = stream.send_data(vec![0, 0, 0, 0, 2, 8, status].into(), false);
+                let _ = stream
+                    .send_trailers([("grpc-status".parse().unwrap(), code)].into_iter().collect());
+            }
+        });
+        let upstreams = format!("upstreams: [{{name: a, address: {}}}]", origin.await.address);
+        let health = |service| format!("health: {{interval: 50ms, timeout: 5s, grpc: {service}}}");
+        let proxy = Ringway::start(&[&upstreams, &health("true")]);
+        let said = |count: usize| {
+            wait_for("it to be down", || proxy.logged("upstream is down").len() == count);
+            proxy.logged("upstream is down")[count - 1]["error"].to_string()
+        };
+        assert!(said(1).contains("does not know the service"));
+        proxy.reload(&[&upstreams, &health("a.B")]);
+        proxy.wait_healthy("a", true);
+        status.store(2, Relaxed);
+        assert!(said(2).contains("NOT_SERVING"));
+    });
+}
+
+#[test]
+fn a_pool_fails_open_only_while_every_upstream_is_down() {
+    let (latch, statuses) = (Latch::default(), [200, 200].map(|it| Arc::new(AtomicU16::new(it))));
+    latch.open();
+    let origins = [probed("a", &latch, &statuses[0]), probed("b", &latch, &statuses[1])];
+    let health = "health: {interval: 50ms, timeout: 5s, path: /health, fail_open: true}";
+    let proxy =
+        Ringway::start(&[KEY, health, "slow_start: 1h", "sticky_cookie: on", &listed(&origins)]);
+    let before = proxy.owners(50);
+    let first = proxy.get(&key_for(&["a"], &["a", "b"]));
+    let pin = format!("Cookie: {}", first.header("set-cookie").unwrap().split(';').next().unwrap());
+
+    statuses[0].store(500, Relaxed);
+    proxy.wait_states(&["a down", "b up"]);
+    assert!(proxy.owners(50).iter().all(|owner| owner == "b"));
+    statuses[1].store(500, Relaxed);
+    proxy.wait_states(&["a down", "b down"]);
+    assert_eq!((proxy.owners(50), proxy.admin("GET /readyz").status()), (before, 200));
+    let key_of_b = format!("X-Key: {}", key_for(&["b"], &["a", "b"]));
+    assert_eq!(proxy.request("GET /", &[&pin, &key_of_b], b"").text(), "a");
+    assert_eq!(proxy.logged("every upstream fails its probes").len(), 1);
+
+    statuses[0].store(200, Relaxed);
+    proxy.wait_states(&["a up", "b down"]);
+    assert!(proxy.owners(50).iter().all(|owner| owner == "a"));
 }

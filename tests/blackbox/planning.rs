@@ -141,3 +141,23 @@ fn a_keys_file_may_have_crlf_and_a_byte_order_mark() {
         assert_eq!(listed, ("é1\ta:1\tb:1\nk2\ta:1\tb:1\n".into(), "2 of 2 keys move\n".into()));
     }
 }
+
+#[test]
+fn plan_says_that_any_key_may_move_when_keys_are_found_differently() {
+    for (old, new) in [
+        ("key: path", "key: uri"),
+        ("", "trusted_proxies: 10.0.0.0/8"),
+        ("key: json:/id", "key: json:/id\nkey_body_bytes: 1k"),
+    ] {
+        let [old, new] = [old, new].map(|line| format!("{ABC}\n{line}\nring: {{probes: 1}}"));
+        let (out, _) = plan(&old, &new, b"", &[]);
+        assert!(out.contains("Any key may move") && !out.contains("No key moves"), "{out}");
+        let (pool, _) = plan_json(&old, &new);
+        assert_eq!([&pool["key_changes"], &pool["moved_is_exact"]], [true, false]);
+        assert!(plan(&old, &new, b"k", &["--keys", "keys"]).1.contains("any key may move"));
+    }
+    let routed =
+        |prefix| format!("{ABC}\npools: {{p: {{{ABC}}}}}\nroutes: {{prefix: {prefix}, pool: p}}");
+    let warnings = |new| plan(&routed("/a"), &routed(new), b"", &["--keys", "keys"]).1;
+    assert!(warnings("/b").contains("`routes` changes") && !warnings("/a").contains("warning"));
+}

@@ -37,9 +37,15 @@ def test_each_alert_is_tested_firing_and_not_firing() -> None:
 
 
 def test_grafana_is_told_the_scrape_interval() -> None:
-    (source,) = read("provisioning/datasources/prometheus.yaml")["datasources"]
+    (source,) = read("provisioning/datasources/ringway.yaml")["datasources"]
     interval = read("prometheus.yaml")["global"]["scrape_interval"]
     assert source["jsonData"]["timeInterval"] == interval
+
+
+def test_provisioning_replaces_no_file_or_data_source_of_the_users() -> None:
+    assert {path.name for path in GRAFANA.glob("provisioning/*/*")} == {"ringway.yaml"}
+    (source,) = read("provisioning/datasources/ringway.yaml")["datasources"]
+    assert source["name"].startswith("ringway") and not source.get("isDefault")
 
 
 def test_the_dashboard_fits_grafanas_schema() -> None:

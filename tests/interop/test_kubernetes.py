@@ -58,6 +58,15 @@ def test_the_srv_name_is_that_of_the_stateful_sets_headless_service() -> None:
     service = MANIFESTS["Service", name]["spec"]
     [port] = service["ports"]
     assert service["clusterIP"] == "None"
-    assert CONFIG["upstreams"] == [
-        {"srv": f"_{port['name']}._tcp.{name}.default.svc.cluster.local"}
-    ]
+    [entry] = CONFIG["upstreams"]
+    assert entry["srv"] == f"_{port['name']}._tcp.{name}.default.svc.cluster.local"
+
+
+def test_a_terminating_backend_outlasts_its_drain() -> None:
+    dns_ttl = 30
+    backend = MANIFESTS["StatefulSet", "backend"]["spec"]
+    pod = backend["template"]["spec"]
+    serves_for = pod["containers"][0]["lifecycle"]["preStop"]["sleep"]["seconds"]
+    drain = 60 * int(CONFIG["upstreams"][0]["drain_for"].removesuffix("m"))
+    assert dns_ttl + drain <= serves_for < pod["terminationGracePeriodSeconds"]
+    assert backend["minReadySeconds"] > dns_ttl

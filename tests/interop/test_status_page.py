@@ -186,3 +186,16 @@ def test_a_drain_shows_what_it_is_waiting_for(
     expect(page.locator("#sessions .ties")).to_contain_text("3 keys held; 3 held requests, last used")
     look_up(page, users(1)[0])
     expect(page.locator("#answer")).to_contain_text(f"It is held on {MARKUP}.")
+
+
+def test_a_name_that_does_not_resolve_says_why(
+    page: Page, ringway: StartRingway, nginx: StartNginx
+) -> None:
+    resolver = f"{LOOPBACK}:{free_port()}"
+    proxy = ringway(resolver=resolver, upstreams=["web.test:80", {"srv": "_http._tcp.web.test"}])
+    visit(page, proxy)
+    expect(page.locator("#dns-errors")).to_contain_text(f"_http._tcp.web.test: {resolver} ")
+    expect(row(page, "web.test:80").locator(".reason")).to_contain_text(f"DNS: {resolver} ")
+
+    proxy.reload(upstreams=[nginx().address])
+    expect(page.locator("#dns-errors")).to_be_hidden()

@@ -10,6 +10,7 @@ const SMALLEST_NUMBERED_ARC = 0.04;
 
 const TONES = {
   up: "good",
+  standby: "good",
   warming: "wary",
   draining: "wary",
   joining: "wary",
@@ -36,6 +37,7 @@ const $ = (selector, within = document) => within.querySelector(selector);
 const sum = (numbers) => numbers.reduce((total, each) => total + each, 0);
 const tone = (upstream) => TONES[upstream.state] ?? "wary";
 const onRing = (pool) => pool.upstreams.filter((each) => each.share > 0);
+const describeDnsError = ({ name, reason }) => `${name}: ${reason}`;
 const currentPool = () => pools.find((pool) => pool.name === chosenPool) ?? pools[0];
 
 // Leaves equal text alone, so that a selection survives and a screen reader does not repeat it.
@@ -309,6 +311,9 @@ function accept(status) {
   setText($("#updated"), `Updated ${clock(updatedAt)}`);
   $("#config-error").hidden = !status.config_error;
   setText($("#config-error pre"), status.config_error ?? "");
+  const dnsErrors = new Set(pools.flatMap((pool) => pool.dns_errors.map(describeDnsError)));
+  $("#dns-errors").hidden = dnsErrors.size === 0;
+  setText($("#dns-errors pre"), [...dnsErrors].join("\n"));
   draw();
 }
 

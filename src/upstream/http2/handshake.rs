@@ -2,6 +2,7 @@
 
 use std::future::poll_fn;
 use std::pin::Pin;
+use std::task::Poll;
 use std::time::Duration;
 
 use futures_util::FutureExt;
@@ -31,8 +32,6 @@ pub(in crate::upstream) struct Session {
 impl Session {
     /// Returns once the upstream's settings have come, which proves that it speaks HTTP/2.
     pub async fn start(stream: Stream) -> Result<Self, Failure> {
-        let not_http2 =
-            || Failure::new(Cause::Protocol, Delivery::Unsent).saying("it does not speak HTTP/2");
         let (sender, mut connection) = Builder::new()
             .initial_max_send_streams(0)
             .initial_window_size(STREAM_WINDOW)
@@ -45,15 +44,20 @@ impl Session {
             .max_local_error_reset_streams(None)
             .handshake(stream)
             .await
-            .map_err(|error| not_http2().because(&error))?;
+            .map_err(|error| explain(&error))?;
 
         let ((settled, settings), (in_use, unused)) = (oneshot::channel(), oneshot::channel());
         let mut settled = Some(settled);
         let io = poll_fn(move |cx| {
             let polled = Pin::new(&mut connection).poll(cx);
+            if let Poll::Ready(Err(error)) = &polled
+                && let Some(settled) = settled.take()
+            {
+                let _ = settled.send(Err(explain(error)));
+            }
             if let Some(settled) = settled.take_if(|_| connection.max_concurrent_send_streams() > 0)
             {
-                let _ = settled.send(());
+                let _ = settled.send(Ok(()));
             }
             polled
         });
@@ -64,7 +68,21 @@ impl Session {
                 () = unused.then(|_| tokio::time::sleep(CLOSE_WAIT)) => {}
             }
         });
-        settings.await.map_err(|_| not_http2())?;
+        settings.await.map_err(|_| not_http2())??;
         Ok(Self { sender, _in_use: in_use })
+    }
+}
+
+fn not_http2() -> Failure {
+    Failure::new(Cause::Protocol, Delivery::Unsent).saying("it does not speak HTTP/2")
+}
+
+/// h2 keeps only the kind and the words of an error from TLS.
+fn explain(error: &h2::Error) -> Failure {
+    match error.get_io().filter(|error| error.kind() == std::io::ErrorKind::InvalidData) {
+        Some(error) => Failure::new(Cause::Tls, Delivery::Unsent).saying(&format!(
+            "{error}; it may want a client certificate that it trusts, in `tls.cert` and `tls.key`"
+        )),
+        None => not_http2(),
     }
 }

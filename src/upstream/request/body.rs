@@ -3,12 +3,13 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use hyper::body::{Body, Incoming};
 
 use super::source::UploadSource;
 use super::spool::{Playback, Spool};
 use super::upload::Upload;
-use crate::transfer::Http2Receiver;
+use crate::transfer::{Http2Receiver, ReadAhead};
 use crate::upstream::failure::Failure;
 
 pub(crate) enum RequestBody {
@@ -26,6 +27,14 @@ impl RequestBody {
 
     pub fn http2(body: Http2Receiver, length: Option<u64>) -> Self {
         Self::Streamed(Upload::new(length, UploadSource::Http2(body)))
+    }
+
+    /// One of ringway's own.
+    pub fn whole(data: Bytes) -> Self {
+        let (length, mut all) = (data.len() as u64, ReadAhead::default());
+        all.data = data;
+        let source = UploadSource::Rewound(Box::new((all, UploadSource::Ended)));
+        Self::Streamed(Upload::new(Some(length), source))
     }
 
     /// One upstream's copy.

@@ -16,10 +16,13 @@ pub struct Dns {
     pub address: SocketAddr,
     zone: Arc<InMemoryZoneHandler>,
     runtime: Runtime,
+    /// Of the records that are set from now on, in seconds.
+    pub ttl: u32,
 }
 
 fn name(label: &str) -> Name {
-    format!("{label}{}pool.example.", if label.is_empty() { "" } else { "." }).parse().unwrap()
+    let labels = label.split('.').filter(|label| !label.is_empty()).chain(["pool", "example"]);
+    Name::from_labels(labels.map(str::as_bytes)).unwrap()
 }
 
 impl Dns {
@@ -54,22 +57,22 @@ impl Dns {
             tokio::spawn(async move { server.block_until_done().await });
             address
         });
-        Self { address, zone, runtime }
+        Self { address, zone, runtime, ttl: 1 }
     }
 
     pub fn setting(&self) -> String {
         format!("resolver: [{}]", self.address)
     }
 
-    /// Replaces every record of `label`, in one step. Their TTL is a second.
+    /// Replaces every record of `label`, in one step.
     fn set(&self, label: &str, data: impl Iterator<Item = RData>) {
         let mut records = self.runtime.block_on(self.zone.records_mut());
         records.retain(|key, _| key.name != name(label).into());
         for data in data {
             let kind = data.record_type();
             let set = records.entry(RrKey::new(name(label).into(), kind));
-            let set = set.or_insert_with(|| Arc::new(RecordSet::new(name(label), kind, 1)));
-            Arc::make_mut(set).insert(Record::from_rdata(name(label), 1, data), 1);
+            let set = set.or_insert_with(|| Arc::new(RecordSet::new(name(label), kind, self.ttl)));
+            Arc::make_mut(set).insert(Record::from_rdata(name(label), self.ttl, data), 1);
         }
     }
 
@@ -78,9 +81,14 @@ impl Dns {
     }
 
     pub fn set_service(&self, label: &str, targets: &[(&str, u16)]) {
-        self.set(
-            label,
-            targets.iter().map(|&(target, port)| RData::SRV(SRV::new(0, 1, port, name(target)))),
-        );
+        let targets: Vec<_> = targets.iter().map(|&(target, port)| (0, 1, target, port)).collect();
+        self.set_ranked_service(label, &targets);
+    }
+
+    /// Each with its priority and weight first.
+    pub fn set_ranked_service(&self, label: &str, targets: &[(u16, u16, &str, u16)]) {
+        let record =
+            |&(priority, weight, target, port)| SRV::new(priority, weight, port, name(target));
+        self.set(label, targets.iter().map(record).map(RData::SRV));
     }
 }

@@ -1,6 +1,7 @@
 //! Starts the proxy and its upstreams, well-behaved or not.
 
 mod dns;
+mod dns_front;
 pub mod frames;
 mod load;
 pub mod modern;
@@ -14,9 +15,10 @@ use std::sync::{Arc, Condvar, Mutex};
 use std::time::{Duration, Instant};
 
 pub use self::dns::Dns;
+pub use self::dns_front::DnsFront;
 pub use self::load::Load;
 pub use self::origin::{Origin, listed, listed_draining};
-pub use self::pki::Pki;
+pub use self::pki::{Pki, version_1, version_1_server};
 pub use self::proxy::{Ringway, command};
 pub use self::store::{Store, stores_listed};
 pub use self::wire::{Conn, Message};

@@ -2,11 +2,34 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
+use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
-use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{ClientConfig, RootCertStore, ServerConfig, SupportedProtocolVersion};
+
+/// The paths of a self-signed X.509 v1 certificate with `CN=app.test`, made by OpenSSL, and its key.
+pub fn version_1() -> (String, String) {
+    let path = |kind| format!("{}/tests/data/x509-v1.{kind}", env!("CARGO_MANIFEST_DIR"));
+    (path("pem"), path("key"))
+}
+
+/// Serves that certificate, with its own key or with a stranger's.
+pub fn version_1_server(version: &'static SupportedProtocolVersion, has_key: bool) -> ServerConfig {
+    let (cert, key) = version_1();
+    let key = match has_key {
+        true => PrivateKeyDer::from_pem_file(key).unwrap(),
+        false => private(&KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap()),
+    };
+    let key = provider().key_provider.load_private_key(key).unwrap();
+    let own = CertifiedKey::new(vec![CertificateDer::from_pem_file(cert).unwrap()], key);
+    let builder =
+        ServerConfig::builder_with_provider(provider()).with_protocol_versions(&[version]);
+    builder.unwrap().with_no_client_auth().with_cert_resolver(Arc::new(SingleCertAndKey::from(own)))
+}
 
 pub struct Pki(CertifiedIssuer<'static, KeyPair>);
 
@@ -15,7 +38,10 @@ impl Pki {
     pub fn new() -> Self {
         let mut params = CertificateParams::new(["ca.test".to_owned()]).unwrap();
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        params.distinguished_name.push(rcgen::DnType::OrganizationName, "test");
+        // A name of its own, so that what it issues is unknown to the others and not just forged.
+        static MADE: AtomicUsize = AtomicUsize::new(0);
+        let name = format!("test {}", MADE.fetch_add(1, Ordering::Relaxed));
+        params.distinguished_name.push(rcgen::DnType::OrganizationName, name);
         Self(CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap())
     }
 
@@ -31,6 +57,29 @@ impl Pki {
         std::fs::write(folder.join(format!("{stem}.pem")), certificate.pem()).unwrap();
         std::fs::write(folder.join(format!("{stem}.key")), key.serialize_pem()).unwrap();
         certificate.der().clone()
+    }
+
+    /// The PEM of a certificate for `name` that `adjust` has changed, and of its key.
+    pub fn issue_pem(
+        &self,
+        name: &str,
+        adjust: impl FnOnce(&mut CertificateParams),
+    ) -> [String; 2] {
+        let (mut params, key) =
+            (CertificateParams::new([name.to_owned()]).unwrap(), KeyPair::generate().unwrap());
+        params.distinguished_name.push(rcgen::DnType::CommonName, name);
+        adjust(&mut params);
+        [params.signed_by(&key, &self.0).unwrap().pem(), key.serialize_pem()]
+    }
+
+    pub fn pem(&self) -> String {
+        self.0.pem()
+    }
+
+    pub fn server_of([cert, key]: &[String; 2]) -> ServerConfig {
+        let chain = vec![CertificateDer::from_pem_slice(cert.as_bytes()).unwrap()];
+        let key = PrivateKeyDer::from_pem_slice(key.as_bytes()).unwrap();
+        server_builder().with_no_client_auth().with_single_cert(chain, key).unwrap()
     }
 
     fn roots(&self) -> Arc<RootCertStore> {

@@ -45,9 +45,16 @@ impl Ringway {
 
     /// With the files `old` and `new`, each a secret.
     pub fn with_secrets(lines: &[&str]) -> Self {
+        Self::among(
+            &[("old", "old".repeat(8).as_bytes()), ("new", "new".repeat(8).as_bytes())],
+            lines,
+        )
+    }
+
+    pub fn among(files: &[(&str, &[u8])], lines: &[&str]) -> Self {
         let folder = TempDir::new().unwrap();
-        for name in ["old", "new"] {
-            fs::write(folder.path().join(name), name.repeat(8)).unwrap();
+        for (name, contents) in files {
+            fs::write(folder.path().join(name), contents).unwrap();
         }
         Self::start_in(folder, lines)
     }
@@ -137,6 +144,21 @@ impl Ringway {
     #[track_caller]
     pub fn admin_json(&self, target: &str) -> Value {
         serde_json::from_slice(&self.admin(&format!("GET {target}")).body).unwrap()
+    }
+
+    /// Each upstream of the first pool, as `NAME STATE`, with DNS names cut to their first label.
+    pub fn states(&self) -> Vec<String> {
+        let status = self.admin_json("/api/pools");
+        let state = |upstream: &Value| {
+            let [name, state] = ["name", "state"].map(|field| upstream[field].as_str().unwrap());
+            format!("{} {state}", name.split(".pool.example").next().unwrap())
+        };
+        status["pools"][0]["upstreams"].as_array().unwrap().iter().map(state).collect()
+    }
+
+    #[track_caller]
+    pub fn wait_states(&self, states: &[&str]) {
+        wait_for(&format!("the states {states:?}"), || self.states() == states);
     }
 
     /// The sum of the series called `ringway_NAME` that have all of `labels`, if there are any.

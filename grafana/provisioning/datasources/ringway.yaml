@@ -1,6 +1,7 @@
 apiVersion: 1
 datasources:
-  - name: Prometheus
+  # Grafana replaces any data source of the same name, so this one has its own.
+  - name: ringway-prometheus
     type: prometheus
     access: proxy
     url: http://127.0.0.1:9090

@@ -1,0 +1,58 @@
+//! What becomes of an upstream that the config and DNS no longer give.
+
+use std::collections::HashSet;
+
+use tokio::time::Instant;
+
+use super::discovery::{self, Listing};
+use super::member::{MemberState, Presence};
+use crate::config::PoolConfig;
+use crate::dns::Query;
+use crate::ring::Scheme;
+
+#[derive(Default)]
+pub(super) struct Departures {
+    /// The names in the pool's config.
+    names: HashSet<Query>,
+    /// Those that a reload brought, and that have not resolved since.
+    awaited: HashSet<Query>,
+}
+
+impl Departures {
+    /// Gives those of the `missing` that stay for now. Any of them goes as soon as it fails.
+    pub fn sort(
+        &mut self,
+        missing: Vec<MemberState>,
+        pool: &PoolConfig,
+        listing: &Listing,
+    ) -> Vec<MemberState> {
+        let earlier = std::mem::replace(&mut self.names, discovery::queries(pool).collect());
+        let added: Vec<Query> = listing.barren.difference(&earlier).cloned().collect();
+        // Under that scheme an upstream's place depends on its line.
+        let is_replacing = !added.is_empty() && pool.scheme != Scheme::Haproxy;
+        self.awaited.retain(|query| listing.barren.contains(query));
+        self.awaited.extend(added.into_iter().filter(|_| !missing.is_empty()));
+
+        let stay = |mut member: MemberState| {
+            let own = member.origin.entry.as_deref();
+            let entry = pool.discovered.iter().find(|entry| Some(&entry.discover) == own);
+            let presence = match (entry, member.presence) {
+                (Some(_), leaving @ Presence::Leaving { .. }) => leaving,
+                (Some(entry), _) if listing.barren.contains(&discovery::entry_query(entry)) => {
+                    member.config.drain = entry.drain;
+                    Presence::Unconfirmed
+                }
+                (Some(entry), _) => Presence::Leaving { until: Instant::now() + entry.drain_for? },
+                (None, Presence::Replaced) if !self.awaited.is_empty() => Presence::Replaced,
+                (None, _) if is_replacing && !member.config.drain => Presence::Replaced,
+                (None, _) => return None,
+            };
+            member.enter(presence);
+            Some(member)
+        };
+        let staying: Vec<MemberState> = missing.into_iter().filter_map(stay).collect();
+        let wanted = listing.members.iter().map(|member| &member.config);
+        let all = wanted.chain(staying.iter().map(|member| &member.config));
+        if staying.is_empty() || pool.fits(all).is_ok() { staying } else { Vec::new() }
+    }
+}
