@@ -36,6 +36,13 @@ pub(super) struct Options {
 }
 
 pub(super) fn run(options: &Options) -> Result<(), Error> {
+    let is_config = |key: &&OsString| {
+        let path = Path::new(key);
+        path.extension().is_some_and(|it| it == "yaml" || it == "yml") && path.is_file()
+    };
+    if let Some(key) = options.keys.first().filter(is_config) {
+        offline::warn(&format!("{key:?} is taken as a key; a config file goes after -c"));
+    }
     let pools = offline::pools(&config_file::load(options.file.path())?, Names::OfMembers)?;
     let names: Vec<&str> = pools.iter().map(|pool| &*pool.config.name).collect();
     let place = choose_pool(&names, options.pool.as_deref())

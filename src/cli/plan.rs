@@ -64,11 +64,12 @@ pub(super) fn run(options: &Options) -> Result<(), Error> {
 
     let mut out = BufWriter::new(io::stdout().lock());
     if let Some(path) = &options.keys {
-        rekeying(names[0]);
         let rings = sides(names[0])?.map(|side| side.map_or(&empty, |pool| &pool.ring));
         let named =
             |error: io::Error| io::Error::new(error.kind(), format!("{}: {error}", path.display()));
         list_keys(&mut out, path, rings, options.json).map_err(named)?;
+        // Last, so that the count is not the final word.
+        rekeying(names[0]);
         return Ok(out.flush()?);
     }
     let mut pools = Vec::new();

@@ -2,6 +2,7 @@
 
 mod address;
 mod certificates;
+mod differences;
 mod encoding;
 mod error;
 mod files;
@@ -101,23 +102,11 @@ impl Config {
         self.routes.table(|pool| &self.pools[pool].name)
     }
 
-    /// Why requests to the pool called `name` may have other keys than they had under `old`.
+    /// Why requests to the pool called `name` may go elsewhere than under `old`, its ring apart.
     pub(crate) fn rekeying(&self, old: &Self, name: &str) -> Option<String> {
         let [was, is] =
             [old, self].map(|config| config.pools.iter().find(|pool| &*pool.name == name));
-        let (was, is) = (was?, is?);
-        let (old_key, new_key) = (was.describe_key(), is.describe_key());
-        let uses_ip =
-            is.key.iter().flat_map(KeySource::parts).any(|it| matches!(it, KeySource::ClientIp));
-        if old_key != new_key {
-            Some(format!("`key` changes from `{old_key}` to `{new_key}`"))
-        } else if uses_ip && old.process.trusted_proxies != self.process.trusted_proxies {
-            Some("`trusted_proxies` changes, and `client_ip` depends on it".into())
-        } else if is.key_is_in_body && was.key_body_bytes != is.key_body_bytes {
-            Some("`key_body_bytes` changes, and the key is in the body".into())
-        } else {
-            None
-        }
+        differences::rekeying((was?, &old.process), (is?, &self.process))
     }
 
     fn parse(

@@ -4,7 +4,6 @@ use std::time::{Duration, SystemTime};
 
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
-use super::encoding;
 use super::error::quoted;
 use super::reader::Field;
 use crate::rt::timestamp;
@@ -20,15 +19,15 @@ pub(super) type Chain = Vec<CertificateDer<'static>>;
 /// `None` if it has none of what is `wanted`, which `has` tells.
 fn read(field: &Field<'_>, wanted: &str, has: fn(&Pem) -> bool) -> Option<Pem> {
     let bytes = field.read_file()?;
-    let pem = Pem::parse(&encoding::decode(&bytes));
+    let pem = Pem::parse(&bytes);
     if has(&pem) {
         return Some(pem);
     }
     let why = match pem.unused.first() {
-        Some(unused) => format!(": {unused}"),
-        None if bytes.starts_with(&[0x30]) => {
+        _ if matches!(bytes[..], [0x30, 0x80..=0x84, ..] | [0x30, _, 0x02, ..]) => {
             ": it looks like DER or PKCS #12; convert it with `openssl x509`, `openssl pkey` or `openssl pkcs12`".into()
         }
+        Some(unused) => format!(": {unused}"),
         None => String::new(),
     };
     field.fail(format!("the file holds no PEM {wanted}{why}"))

@@ -64,6 +64,10 @@ impl Routes {
         format!("{rules:?} {:?}", self.fallback.filter(|_| !rules.is_empty()).map(name))
     }
 
+    pub fn depend_on_host(&self) -> bool {
+        self.rules.iter().any(|rule| rule.host.is_some())
+    }
+
     pub(super) fn reach(&self, pool: usize) -> bool {
         self.fallback == Some(pool) || self.rules.iter().any(|rule| rule.pool == pool)
     }

@@ -43,7 +43,7 @@ impl UpstreamConfig {
 #[derive(Clone, Debug)]
 pub(crate) struct Discovered {
     pub discover: Discover,
-    weight: f64,
+    pub weight: f64,
     pub drain: bool,
     pub drain_for: Option<Duration>,
     pub uses_priority: bool,

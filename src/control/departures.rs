@@ -14,7 +14,7 @@ use crate::ring::Scheme;
 pub(super) struct Departures {
     /// The names in the pool's config.
     names: HashSet<Query>,
-    /// Those that a reload brought, and that have not resolved since.
+    /// Those that a reload brought, until one of them resolves.
     awaited: HashSet<Query>,
 }
 
@@ -27,11 +27,14 @@ impl Departures {
         listing: &Listing,
     ) -> Vec<MemberState> {
         let earlier = std::mem::replace(&mut self.names, discovery::queries(pool).collect());
-        let added: Vec<Query> = listing.barren.difference(&earlier).cloned().collect();
+        let added: HashSet<Query> = self.names.difference(&earlier).cloned().collect();
         // Under that scheme an upstream's place depends on its line.
         let is_replacing = !added.is_empty() && pool.scheme != Scheme::Haproxy;
-        self.awaited.retain(|query| listing.barren.contains(query));
+        self.awaited.retain(|query| self.names.contains(query));
         self.awaited.extend(added.into_iter().filter(|_| !missing.is_empty()));
+        if !self.awaited.is_subset(&listing.barren) {
+            self.awaited.clear();
+        }
 
         let stay = |mut member: MemberState| {
             let own = member.origin.entry.as_deref();
@@ -40,10 +43,14 @@ impl Departures {
                 (Some(_), leaving @ Presence::Leaving { .. }) => leaving,
                 (Some(entry), _) if listing.barren.contains(&discovery::entry_query(entry)) => {
                     member.config.drain = entry.drain;
+                    if !entry.uses_priority || entry.weight == 0.0 {
+                        member.config.weight = entry.weight;
+                    }
                     Presence::Unconfirmed
                 }
                 (Some(entry), _) => Presence::Leaving { until: Instant::now() + entry.drain_for? },
-                (None, Presence::Replaced) if !self.awaited.is_empty() => Presence::Replaced,
+                (None, _) if self.awaited.is_empty() => return None,
+                (None, Presence::Replaced) => Presence::Replaced,
                 (None, _) if is_replacing && !member.config.drain => Presence::Replaced,
                 (None, _) => return None,
             };

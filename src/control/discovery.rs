@@ -12,6 +12,9 @@ use crate::dns::{Follower, Latest, Query, Service, Tracked, Tracker};
 use crate::pool::NameError;
 use crate::ring::Scheme;
 
+/// From an SRV record, under a scheme that takes only whole weights and gives points for each unit.
+const MAX_WHOLE_WEIGHT: u16 = 100;
+
 /// An upstream, listed or discovered, with the addresses that it has now.
 pub(crate) struct Resolved {
     pub config: UpstreamConfig,
@@ -118,9 +121,7 @@ impl Discovery {
         while listing.members.len() > pool.upstreams.len()
             && let Err(error) = pool.fits(listing.members.iter().map(|member| &member.config))
         {
-            let reason = format!("{error}, so some are left out");
-            listing.errors.push(NameError { name: "DNS".into(), reason });
-            tracing::error!(pool = &*pool.name, %error, "DNS gives too many upstreams; leaving out half");
+            listing.errors.push(NameError::new("DNS", format!("{error}, so some are left out")));
             listing.members.truncate(pool.upstreams.len().midpoint(listing.members.len()));
         }
         listing
@@ -136,11 +137,14 @@ impl Listing {
     /// Notes why, if the name does not resolve.
     fn latest(&mut self, name: &str, tracked: &Tracked) -> Rc<Latest> {
         let latest = tracked.latest();
-        let reason = match &latest {
-            None => Some("DNS has not replied yet".to_owned()),
-            Some(latest) => latest.error.as_ref().map(ToString::to_string),
-        };
-        self.errors.extend(reason.map(|reason| NameError { name: name.to_owned(), reason }));
+        match latest.as_ref().map(|latest| &latest.error) {
+            None => self.errors.push(NameError::new(name, "DNS has not replied yet".into())),
+            Some(Some(error)) => {
+                self.errors
+                    .push(NameError { is_logged: true, ..NameError::new(name, error.to_string()) });
+            }
+            Some(None) => {}
+        }
         latest.unwrap_or_default()
     }
 
@@ -173,7 +177,7 @@ impl Listing {
                     let url = format!("{}://{host}:{port}", if *https { "https" } else { "http" });
                     let Ok(address) = Address::parse(&url) else {
                         let reason = "this SRV target is not a valid host name".to_owned();
-                        self.errors.push(NameError { name: host.clone(), reason });
+                        self.errors.push(NameError::new(host, reason));
                         continue;
                     };
                     let mut config = entry.upstream(&address.authority.clone(), address);
@@ -203,17 +207,19 @@ fn weigher<'a>(
     };
     // RFC 2782 gives a weight of 0 a very small chance.
     let weight = |service: &Service| service.weight.max(1);
-    let mut units: HashMap<u16, u16> = HashMap::new();
+    let mut scales: HashMap<u16, (u16, u16)> = HashMap::new();
     for service in services {
-        let unit = units.entry(service.priority).or_default();
-        *unit = match scheme {
-            Scheme::Ringway { .. } => weight(service).max(*unit),
-            // These take only whole weights.
-            _ => common_divisor(weight(service), *unit),
-        };
+        let (largest, divisor) = scales.entry(service.priority).or_default();
+        (*largest, *divisor) =
+            (weight(service).max(*largest), common_divisor(weight(service), *divisor));
     }
-    move |service| match (scheme, units.get(&service.priority)) {
-        (Scheme::Caddy, _) | (_, None) => 1.0,
-        (_, Some(&unit)) => f64::from(weight(service)) / f64::from(unit),
+    move |service| {
+        let (largest, divisor) = scales.get(&service.priority).copied().unwrap_or((1, 1));
+        let fraction = f64::from(weight(service)) / f64::from(largest);
+        match scheme {
+            Scheme::Ringway { .. } => fraction,
+            Scheme::Caddy => 1.0,
+            _ => (fraction * f64::from((largest / divisor).min(MAX_WHOLE_WEIGHT))).round().max(1.0),
+        }
     }
 }

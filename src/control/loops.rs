@@ -8,7 +8,7 @@ use crate::config::{Config, HostRule, ListenAddress, PoolConfig};
 /// A message for each upstream of `pool` whose requests would come back to it for ever.
 pub(crate) fn find_loops(config: &Config, pool: &PoolConfig, listing: &Listing) -> Vec<String> {
     // With another `Host`, a route can take the request elsewhere the second time.
-    if pool.host != HostRule::Preserve && config.pools.len() > 1 {
+    if pool.host != HostRule::Preserve && config.routes.depend_on_host() {
         return Vec::new();
     }
     let listeners = || config.process.listeners.iter().map(|listener| listener.address);

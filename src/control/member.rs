@@ -146,7 +146,7 @@ impl MemberState {
         match presence {
             _ if presence == self.presence => {}
             Presence::Replaced => {
-                tracing::info!(pool, upstream, "upstream stays until the new names resolve");
+                tracing::info!(pool, upstream, "upstream stays until a new name resolves");
             }
             Presence::Unconfirmed | Presence::AtOldAddress => {
                 tracing::info!(pool, upstream, "upstream is not in DNS, and stays while it works");

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use super::departures::Departures;
 use super::duties;
-use super::events::Report;
+use super::events::{ProbeFailure, Report};
 use super::health::Health;
 use super::member::{MemberState, Presence, Tools};
 use crate::config::PoolConfig;
@@ -107,6 +107,16 @@ impl Membership {
         };
         self.members = known.into_iter().zip(listing.members).map(update).chain(staying).collect();
         listing.errors.truncate(NAME_ERRORS_SHOWN);
+        for error in
+            listing.errors.iter().filter(|it| !it.is_logged && !self.name_errors.contains(it))
+        {
+            tracing::warn!(
+                pool = self.name(),
+                name = error.name,
+                error = error.reason,
+                "a name does not resolve"
+            );
+        }
         self.name_errors = listing.errors;
         self.number_members();
         self.drop_lapsed(Instant::now());
@@ -166,9 +176,11 @@ impl Membership {
             |member: &&mut MemberState| member.probe.as_ref().is_some_and(|p| p.id == report.id);
         let Some(member) = member.filter(is_current) else { return };
 
-        member
-            .upstream
-            .note_reach(report.result.as_ref().err().is_none_or(|error| !error.is_unreachable()));
+        if check.port.is_none() {
+            member
+                .upstream
+                .note_reach(!report.result.as_ref().is_err_and(ProbeFailure::is_unreachable));
+        }
         if let Err(error) = &report.result {
             member.upstream.note_failure(format!("probe: {error}"));
             member.look_again();
@@ -256,7 +268,10 @@ impl Membership {
         self.fill_empty_ring();
         let fails_open = duties::assign(&mut self.members, &self.config);
         if fails_open && !self.fails_open {
-            tracing::warn!(pool = self.name(), "every upstream fails its probes, so all take keys");
+            tracing::warn!(
+                pool = self.name(),
+                "every upstream fails its probes, so the pool fails open"
+            );
         }
         self.fails_open = fails_open;
         let errors = self.name_errors.clone();

@@ -2,7 +2,7 @@
 //! Answers are sorted, so the order of records never matters.
 
 use std::fmt;
-use std::net::{IpAddr, ToSocketAddrs};
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::pin::pin;
 use std::time::{Duration, Instant};
 
@@ -11,7 +11,7 @@ use hickory_resolver::proto::rr::{RData, RecordType};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::servers::{Confirm, Miss, Records, Servers};
+use super::servers::{Miss, Records, Servers, TcpUse};
 use super::system::{Settings, bare};
 use crate::rt::run_blocking;
 
@@ -25,7 +25,7 @@ const LOCAL_TTL: Duration = Duration::from_secs(5);
 const C_LIBRARY_WAIT: Duration = Duration::from_secs(2);
 /// The C library's calls cannot be cancelled, and must leave helper threads for other work.
 static C_LIBRARY_CALLS: Semaphore = Semaphore::const_new(2);
-/// After this many failed lookups in a row, a server whose TCP once worked is believed over UDP.
+/// After this many failed lookups in a row, a server that needs TCP is believed over UDP.
 const TCP_PATIENCE: u32 = 5;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -55,7 +55,8 @@ pub(super) struct Answer {
     pub ttl: Duration,
     /// The full name that DNS has it under.
     found_as: Option<String>,
-    came_over_tcp: bool,
+    /// The server that gave it, if it gives all of it only over TCP.
+    tcp_with: Option<SocketAddr>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -103,27 +104,36 @@ pub(super) async fn look_up(
     if let Some(answer) = in_hosts_file(name) {
         return Ok(answer);
     }
-    let confirm = match query {
-        Query::Host(_) if last.ips.len() < 2 => Confirm::IfSeveral,
-        _ if last.came_over_tcp && failures < TCP_PATIENCE => Confirm::OnlyTcp,
-        Query::Host(_) => Confirm::IfSeveral,
-        Query::Addresses(_) | Query::Service(_) => Confirm::Always,
+    let tcp = TcpUse {
+        confirms_one: !matches!(query, Query::Host(_)),
+        only_with: last.tcp_with.filter(|_| failures < TCP_PATIENCE),
     };
     let (candidates, mut misses) = (settings.candidates(name), Vec::new());
+    let (mut tried, mut is_denied, mut met_silence) = (Vec::new(), false, false);
     for candidate in &candidates {
-        let is_known = last.found_as.as_ref() == Some(candidate);
+        let (is_known, is_as_written) =
+            (last.found_as.as_ref() == Some(candidate), *candidate == bare(name));
+        // As in glibc, a domain that gets no reply ends the search.
+        if met_silence && !is_known && !is_as_written {
+            continue;
+        }
         let outcome = match is_service {
-            true => services(&settings.servers, candidate, confirm).await,
-            false => {
-                addresses(&settings.servers, candidate, confirm, is_known.then_some(last)).await
-            }
+            true => services(&settings.servers, candidate, tcp).await,
+            false => addresses(&settings.servers, candidate, tcp, is_known.then_some(last)).await,
         };
         match outcome {
             Ok(answer) => return Ok(Answer { found_as: Some(candidate.clone()), ..answer }),
             // A later candidate would be some other service.
-            Err(Miss::Failed(why)) if is_known => return Err(LookupError::Failed(why)),
-            Err(miss) => misses.push(miss),
+            Err(miss) if is_known && miss.is_failure() => {
+                return Err(LookupError::Failed(miss.to_string()));
+            }
+            Err(miss) => {
+                met_silence |= matches!(miss, Miss::Silent(_)) && !is_as_written;
+                misses.push(miss);
+            }
         }
+        tried.push(candidate.as_str());
+        is_denied |= is_known;
     }
     if let Some(answer) = candidates.iter().find_map(|candidate| in_hosts_file(candidate)) {
         return Ok(answer);
@@ -135,23 +145,23 @@ pub(super) async fn look_up(
     {
         return Ok(Answer::local(ips));
     }
-    Err(explain(&candidates, misses, last))
+    Err(explain(&tried, misses, is_denied))
 }
 
-fn explain(candidates: &[String], mut misses: Vec<Miss>, last: &Answer) -> LookupError {
-    let was_in_dns = last.found_as.as_ref().is_some_and(|name| candidates.contains(name));
+/// `is_denied` if DNS has denied the name under which it once had it, whatever else has failed.
+fn explain(tried: &[&str], mut misses: Vec<Miss>, is_denied: bool) -> LookupError {
     misses.sort_by_key(|miss| match miss {
-        Miss::Failed(_) if was_in_dns => 3,
-        Miss::Failed(_) => 0,
+        Miss::Failed(_) | Miss::Silent(_) if !is_denied => 0,
         Miss::NoRecords(_) => 1,
         Miss::NoSuchName(_) => 2,
+        Miss::Failed(_) | Miss::Silent(_) => 3,
     });
-    let tried = match candidates {
+    let tried = match tried {
         [_] => String::new(),
         several => format!(" (tried {})", several.join(", ")),
     };
     match misses.first() {
-        Some(Miss::Failed(why)) => LookupError::Failed(format!("{why}{tried}")),
+        Some(miss) if miss.is_failure() => LookupError::Failed(format!("{miss}{tried}")),
         miss => {
             LookupError::Absent(format!("{}{tried}", miss.map(Miss::to_string).unwrap_or_default()))
         }
@@ -173,10 +183,10 @@ fn ttl(records: &Records) -> Duration {
 async fn addresses(
     servers: &Servers,
     name: &str,
-    confirm: Confirm,
+    tcp: TcpUse,
     last: Option<&Answer>,
 ) -> Result<Answer, Miss> {
-    let [v4, v6] = [RecordType::A, RecordType::AAAA].map(|kind| servers.ask(name, kind, confirm));
+    let [v4, v6] = [RecordType::A, RecordType::AAAA].map(|kind| servers.ask(name, kind, tcp));
     let (v4, v6) = match select(pin!(v4), pin!(v6)).await {
         Either::Left((v4 @ (Ok(_) | Err(Miss::NoSuchName(_))), v6)) => {
             let late = || Err(Miss::Failed("there is no reply about AAAA records".into()));
@@ -185,22 +195,23 @@ async fn addresses(
         Either::Left((v4, v6)) => (v4, v6.await),
         Either::Right((v6, v4)) => (v4.await, v6),
     };
-    match (&v4, &v6) {
-        (Err(Miss::NoRecords(_)), Err(miss @ Miss::Failed(_))) | (Err(miss), Err(_)) => {
-            return Err(miss.clone());
-        }
+    let had_v6 = last.map(|last| last.ips.iter().any(IpAddr::is_ipv6));
+    match (&v4, &v6, had_v6) {
+        (Err(Miss::NoRecords(_)), Err(miss), None) if miss.is_failure() => return Err(miss.clone()),
+        (Err(Miss::NoRecords(_)), Err(miss), Some(true)) if miss.is_failure() => {}
+        (Err(miss), Err(_), _) => return Err(miss.clone()),
         _ => {}
     }
 
-    let (mut ips, mut least_ttl, mut came_over_tcp) = (Vec::new(), Duration::MAX, false);
+    let (mut ips, mut least_ttl, mut tcp_with) = (Vec::new(), Duration::MAX, None);
     for (outcome, is_v4, retry) in [(v4, true, A_RETRY), (v6, false, AAAA_RETRY)] {
         match outcome {
             Ok(records) => {
                 ips.extend(records.lookup.answers().iter().filter_map(|it| it.data.ip_addr()));
                 least_ttl = least_ttl.min(ttl(&records));
-                came_over_tcp |= records.came_over_tcp;
+                tcp_with = tcp_with.or(records.need_tcp.then_some(records.server));
             }
-            Err(Miss::Failed(_)) => {
+            Err(Miss::Failed(_) | Miss::Silent(_)) => {
                 let known = last.iter().flat_map(|last| &last.ips);
                 ips.extend(known.filter(|ip| ip.is_ipv4() == is_v4));
                 least_ttl = least_ttl.min(retry);
@@ -211,11 +222,11 @@ async fn addresses(
     if ips.is_empty() {
         return Err(Miss::Failed("the answer holds no address".into()));
     }
-    Ok(Answer { ttl: least_ttl, came_over_tcp, ..Answer::local(ips) })
+    Ok(Answer { ttl: least_ttl, tcp_with, ..Answer::local(ips) })
 }
 
-async fn services(servers: &Servers, name: &str, confirm: Confirm) -> Result<Answer, Miss> {
-    let records = servers.ask(name, RecordType::SRV, confirm).await?;
+async fn services(servers: &Servers, name: &str, tcp: TcpUse) -> Result<Answer, Miss> {
+    let records = servers.ask(name, RecordType::SRV, tcp).await?;
     let services = records.lookup.answers().iter().filter_map(|record| match &record.data {
         // A target of "." says that there is no such service (RFC 2782).
         RData::SRV(srv) if !srv.target.is_root() && srv.port > 0 => Some(Service {
@@ -231,6 +242,6 @@ async fn services(servers: &Servers, name: &str, confirm: Confirm) -> Result<Ans
         return Err(Miss::NoRecords(records.server));
     }
     services.sort_unstable();
-    let (ttl, came_over_tcp) = (ttl(&records), records.came_over_tcp);
-    Ok(Answer { services, ttl, came_over_tcp, ..Answer::default() })
+    let (ttl, tcp_with) = (ttl(&records), records.need_tcp.then_some(records.server));
+    Ok(Answer { services, ttl, tcp_with, ..Answer::default() })
 }

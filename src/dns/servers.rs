@@ -1,5 +1,7 @@
 //! Asking DNS servers about one full name: one at a time, in the order given.
 
+use std::cell::Cell;
+use std::future::pending;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
@@ -10,12 +12,16 @@ use hickory_resolver::net::runtime::TokioRuntimeProvider;
 use hickory_resolver::net::{DnsError, NetError};
 use hickory_resolver::proto::op::ResponseCode;
 use hickory_resolver::proto::rr::{Name, RecordType};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 /// For a server in the config that has another after it, and for the last.
 const GIVEN_TIMEOUTS: [Duration; 2] = [Duration::from_secs(2), Duration::from_secs(5)];
 /// Beyond twice what UDP took. Some firewalls drop DNS over TCP.
 const TCP_WAIT: Duration = Duration::from_secs(1);
+
+/// A server that has not replied is waited for only briefly, if there is another, for this long.
+const SUSPICION: Duration = Duration::from_secs(30);
+const BRIEF_WAIT: Duration = Duration::from_millis(200);
 
 pub(super) struct Servers {
     all: Vec<Server>,
@@ -28,22 +34,23 @@ struct Server {
     edns: bool,
     /// `None` if only TCP may be used.
     udp: Option<TokioResolver>,
+    silent_at: Cell<Option<Instant>>,
 }
 
-/// When records that came over UDP are asked for again over TCP. Consul sends only a random few
-/// over UDP, and does not say that there are more.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Confirm {
-    IfSeveral,
-    Always,
-    /// UDP is not tried, so if TCP fails, the server has.
-    OnlyTcp,
+/// When TCP is used. Consul sends only a random few records over UDP, and does not say so.
+#[derive(Clone, Copy)]
+pub(super) struct TcpUse {
+    /// Even a single record is asked for again. Several always are.
+    pub confirms_one: bool,
+    /// A server that is not asked over UDP at all, so that if TCP fails, it has.
+    pub only_with: Option<SocketAddr>,
 }
 
 pub(super) struct Records {
     pub lookup: Lookup,
     pub server: SocketAddr,
-    pub came_over_tcp: bool,
+    /// UDP does not give them all.
+    pub need_tcp: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -54,6 +61,15 @@ pub(super) enum Miss {
     NoRecords(SocketAddr),
     #[error("{0}")]
     Failed(String),
+    #[error("{0}")]
+    Silent(String),
+}
+
+impl Miss {
+    /// It says nothing of what DNS has.
+    pub fn is_failure(&self) -> bool {
+        matches!(self, Self::Failed(_) | Self::Silent(_))
+    }
 }
 
 impl Servers {
@@ -64,7 +80,8 @@ impl Servers {
         is_tcp_only: bool,
     ) -> Self {
         let server = |(address, timeout): (SocketAddr, Duration)| {
-            let mut server = Server { address, timeout, edns, udp: None };
+            let mut server =
+                Server { address, timeout, edns, udp: None, silent_at: Cell::new(None) };
             if !is_tcp_only {
                 server.udp = server.client(NameServerConfig::udp(address.ip())).ok();
             }
@@ -79,26 +96,32 @@ impl Servers {
     }
 
     /// As in glibc, the next server is asked after a failure, and not after "no such name".
-    pub async fn ask(
-        &self,
-        name: &str,
-        kind: RecordType,
-        confirm: Confirm,
-    ) -> Result<Records, Miss> {
+    pub async fn ask(&self, name: &str, kind: RecordType, tcp: TcpUse) -> Result<Records, Miss> {
         // From bytes, since hickory holds text to rules that forbid `_`.
         let name = Name::from_labels(name.split('.').map(str::as_bytes))
             .map_err(|error| Miss::Failed(format!("it is not a DNS name: {error}")))?;
         let mut failures = Vec::new();
         for _ in 0..self.attempts {
             failures.clear();
-            for server in &self.all {
-                match server.ask(&name, kind, confirm).await {
-                    Err(Miss::Failed(why)) => failures.push(why),
+            for (place, server) in self.all.iter().enumerate() {
+                let is_suspect = place + 1 < self.all.len()
+                    && server.silent_at.get().is_some_and(|at| at.elapsed() < SUSPICION);
+                let wait = if is_suspect { BRIEF_WAIT } else { server.timeout };
+                let outcome = server.ask(&name, kind, tcp, wait).await;
+                match outcome {
+                    Err(Miss::Silent(_)) if is_suspect => {}
+                    Err(Miss::Silent(_)) => server.silent_at.set(Some(Instant::now())),
+                    _ => server.silent_at.set(None),
+                }
+                match outcome {
+                    Err(miss) if miss.is_failure() => failures.push(miss),
                     outcome => return outcome,
                 }
             }
         }
-        Err(Miss::Failed(failures.join(", and ")))
+        let has_silence = failures.iter().any(|miss| matches!(miss, Miss::Silent(_)));
+        let why = failures.iter().map(Miss::to_string).collect::<Vec<_>>().join(", and ");
+        Err(if has_silence { Miss::Silent(why) } else { Miss::Failed(why) })
     }
 }
 
@@ -116,34 +139,47 @@ impl Server {
         builder.build()
     }
 
-    async fn ask(&self, name: &Name, kind: RecordType, confirm: Confirm) -> Result<Records, Miss> {
+    async fn ask(
+        &self,
+        name: &Name,
+        kind: RecordType,
+        tcp: TcpUse,
+        wait: Duration,
+    ) -> Result<Records, Miss> {
+        let records = |lookup, need_tcp| Records { lookup, server: self.address, need_tcp };
+        let insist = async || match self.ask_over_tcp(name, kind, wait).await {
+            Ok(lookup) => Ok(records(lookup, true)),
+            Err(error) => Err(self.explain(&error, " over TCP")),
+        };
+        let Some(udp) = self.udp.as_ref().filter(|_| tcp.only_with != Some(self.address)) else {
+            return insist().await;
+        };
+        // A large reply may be lost in fragments, or be cut in the middle of a record.
+        let rescue = async {
+            sleep(wait / 2).await;
+            let Ok(lookup) = self.ask_over_tcp(name, kind, wait).await else {
+                return pending().await;
+            };
+            lookup
+        };
         let began = Instant::now();
-        let Some(udp) = self.udp.as_ref().filter(|_| confirm != Confirm::OnlyTcp) else {
-            return self.insist_on_tcp(name, kind).await;
+        let over_udp = tokio::select! {
+            outcome = timeout(wait, udp.lookup(name.clone(), kind)) => outcome.unwrap_or(Err(NetError::Timeout)),
+            lookup = rescue => return Ok(records(lookup, true)),
         };
-        let is_single = |lookup: &Lookup| {
-            lookup.answers().iter().filter(|record| record.record_type() == kind).count() < 2
-        };
-        match udp.lookup(name.clone(), kind).await {
-            Ok(lookup) if confirm == Confirm::IfSeveral && is_single(&lookup) => {
-                Ok(Records { lookup, server: self.address, came_over_tcp: false })
-            }
-            Ok(lookup) => {
-                let whole = self.ask_over_tcp(name, kind, TCP_WAIT + 2 * began.elapsed()).await;
-                whole.or(Ok(Records { lookup, server: self.address, came_over_tcp: false }))
-            }
-            Err(NetError::Truncated) => self.insist_on_tcp(name, kind).await,
-            // A large reply may be lost in fragments, or be cut in the middle of a record.
-            Err(error @ (NetError::Timeout | NetError::Proto(_))) => {
-                self.ask_over_tcp(name, kind, TCP_WAIT).await.map_err(|_| self.explain(&error, ""))
-            }
+        let count =
+            |lookup: &Lookup| lookup.answers().iter().filter(|it| it.record_type() == kind).count();
+        match over_udp {
+            Ok(lookup) if count(&lookup) < 2 && !tcp.confirms_one => Ok(records(lookup, false)),
+            Ok(some) => match self.ask_over_tcp(name, kind, TCP_WAIT + 2 * began.elapsed()).await {
+                Ok(all) => {
+                    Ok(Records { need_tcp: count(&all) > count(&some), ..records(all, false) })
+                }
+                Err(_) => Ok(records(some, false)),
+            },
+            Err(NetError::Truncated) => insist().await,
             Err(error) => Err(self.explain(&error, "")),
         }
-    }
-
-    async fn insist_on_tcp(&self, name: &Name, kind: RecordType) -> Result<Records, Miss> {
-        let records = self.ask_over_tcp(name, kind, self.timeout).await;
-        records.map_err(|error| self.explain(&error, " over TCP"))
     }
 
     /// On a connection of its own, since many servers take a connection's queries in turn.
@@ -152,11 +188,9 @@ impl Server {
         name: &Name,
         kind: RecordType,
         wait: Duration,
-    ) -> Result<Records, NetError> {
+    ) -> Result<Lookup, NetError> {
         let client = self.client(NameServerConfig::tcp(self.address.ip()))?;
-        let lookup = timeout(wait, client.lookup(name.clone(), kind)).await;
-        let lookup = lookup.map_err(|_| NetError::Timeout)??;
-        Ok(Records { lookup, server: self.address, came_over_tcp: true })
+        timeout(wait, client.lookup(name.clone(), kind)).await.unwrap_or(Err(NetError::Timeout))
     }
 
     fn explain(&self, error: &NetError, how: &str) -> Miss {
@@ -168,7 +202,7 @@ impl Server {
                 _ => format!("{server} only refers to other servers"),
             },
             NetError::Dns(DnsError::ResponseCode(code)) => format!("{server} says {code}{how}"),
-            NetError::Timeout => format!("{server} does not reply{how}"),
+            NetError::Timeout => return Miss::Silent(format!("{server} does not reply{how}")),
             error => format!("{server} cannot be asked{how}: {error}"),
         })
     }

@@ -41,10 +41,19 @@ pub(crate) enum Duty {
 }
 
 /// A name that does not resolve.
-#[derive(Clone, Debug, serde::Serialize)]
+#[derive(Clone, Debug, PartialEq, serde::Serialize)]
 pub(crate) struct NameError {
     pub name: String,
     pub reason: String,
+    /// By the lookup that failed.
+    #[serde(skip)]
+    pub is_logged: bool,
+}
+
+impl NameError {
+    pub fn new(name: &str, reason: String) -> Self {
+        Self { name: name.to_owned(), reason, is_logged: false }
+    }
 }
 
 #[derive(Clone, Debug)]

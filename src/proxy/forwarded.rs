@@ -80,8 +80,16 @@ pub(super) fn is_https(headers: &HeaderMap) -> bool {
 
 /// The first `proto` in `Forwarded` (RFC 7239 §5.4).
 fn forwarded_scheme(headers: &HeaderMap) -> Option<Scheme> {
-    let elements = headers.get_all(FORWARDED).iter().flat_map(tokens);
-    let proto = elements.flat_map(|element| element.split(|&byte| byte == b';')).find_map(|pair| {
+    let mut pairs = headers.get_all(FORWARDED).iter().flat_map(|line| {
+        // A quoted `host` is the client's own text.
+        let (mut is_quoted, mut is_escaped) = (false, false);
+        line.as_bytes().split(move |&byte| {
+            is_quoted ^= byte == b'"' && !is_escaped;
+            is_escaped = is_quoted && byte == b'\\' && !is_escaped;
+            !is_quoted && matches!(byte, b';' | b',')
+        })
+    });
+    let proto = pairs.find_map(|pair| {
         let (name, value) = str::from_utf8(pair).ok()?.split_once('=')?;
         name.trim().eq_ignore_ascii_case("proto").then(|| value.trim_matches([' ', '"']))
     });

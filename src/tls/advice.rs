@@ -4,6 +4,9 @@ use rustls::{AlertDescription as Alert, CertificateError as Refused, Error};
 
 const LIST_IT: &str = "or list that very certificate in `tls.ca`";
 
+pub(crate) const WANTS_IDENTITY: &str =
+    "a client certificate that it trusts, in `tls.cert` and `tls.key`";
+
 /// True if the upstream has turned down ringway's certificate, or the lack of one.
 pub(crate) fn refuses_identity(error: &Error) -> bool {
     matches!(
@@ -26,9 +29,7 @@ pub(crate) fn refuses_identity(error: &Error) -> bool {
 pub(crate) fn explain(error: &Error) -> String {
     let cure = match error {
         Error::InvalidCertificate(why) => return explain_refusal(why),
-        _ if refuses_identity(error) => {
-            "it wants a client certificate that it trusts, in `tls.cert` and `tls.key`"
-        }
+        _ if refuses_identity(error) => return format!("{error}; it wants {WANTS_IDENTITY}"),
         Error::AlertReceived(Alert::NoApplicationProtocol) => "check the pool's `protocol`",
         Error::AlertReceived(Alert::UnrecognisedName) => {
             "set `tls.server_name` to a name that it serves"
@@ -37,8 +38,8 @@ pub(crate) fn explain(error: &Error) -> String {
             Alert::HandshakeFailure | Alert::ProtocolVersion | Alert::InsufficientSecurity,
         )
         | Error::PeerIncompatible(_) => {
-            "it must offer TLS 1.3, or 1.2 with ECDHE and AES-GCM or ChaCha20, and may need \
-             `tls.server_name` or `tls.cert`"
+            "it must offer TLS 1.3, or 1.2 with ECDHE and AES-GCM or ChaCha20. It may also need \
+             `tls.server_name`, `tls.cert`, or a key that is plain RSA, P-256 or P-384"
         }
         Error::InvalidMessage(_) => "if it does not speak TLS, write http:// in its address",
         _ => return error.to_string(),

@@ -76,21 +76,31 @@ impl<'a> Certificate<'a> {
         self.0.subject().iter_common_name().last()?.as_str().ok()
     }
 
-    pub fn is_for(&self, name: &ServerName<'_>) -> bool {
-        let text = name.to_str();
-        let has_ip = |ip: IpAddr| {
-            self.alternative_names().any(|name| match (name, ip) {
-                (GeneralName::IPAddress(bytes), IpAddr::V4(ip)) => *bytes == ip.octets(),
-                (GeneralName::IPAddress(bytes), IpAddr::V6(ip)) => *bytes == ip.octets(),
-                _ => false,
-            })
-        };
-        match text.parse() {
-            Ok(ip) => has_ip(ip) || self.fallback_name().is_some_and(|own| own.parse() == Ok(ip)),
-            Err(_) => {
-                let wanted: Vec<String> = patterns_for(&text).collect();
-                self.dns_names().chain(self.fallback_name()).any(|own| wanted.contains(&own))
+    /// The DNS names and IP addresses in its SAN, and its CN if that counts and is a host name.
+    pub fn names(&self) -> Vec<String> {
+        let ips = self.alternative_names().filter_map(|name| match name {
+            GeneralName::IPAddress(bytes) => {
+                let v4 = <[u8; 4]>::try_from(*bytes).map(IpAddr::from);
+                v4.or(<[u8; 16]>::try_from(*bytes).map(IpAddr::from)).ok()
             }
+            _ => None,
+        });
+        let common = self
+            .fallback_name()
+            .filter(|name| ServerName::try_from(name.replace('*', "x")).is_ok());
+        self.dns_names().chain(common).chain(ips.map(|ip| ip.to_string())).collect()
+    }
+
+    /// For one that is trusted as itself. With no SAN, only a host name in its CN can rule it out,
+    /// and only for another host name.
+    pub fn may_be_for(&self, name: &ServerName<'_>) -> bool {
+        let (own, has_san) = (self.names(), self.alternative_names().next().is_some());
+        match name {
+            ServerName::DnsName(name) => {
+                (!has_san && own.is_empty())
+                    || patterns_for(name.as_ref()).any(|it| own.contains(&it))
+            }
+            ip => !has_san || own.iter().any(|own| *own == ip.to_str()),
         }
     }
 

@@ -1,10 +1,13 @@
 //! TLS towards upstreams.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
-use rustls::ClientConfig;
+use rustls::client::{ResolvesClientCert, Resumption};
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{ClientConfig, SignatureScheme};
 
 use super::provider::PROVIDER;
 use super::verifier::Verifier;
@@ -50,5 +53,33 @@ impl ClientTls {
             None => builder.with_no_client_auth(),
         };
         Ok(Self { settings, config: Arc::new(config) })
+    }
+
+    /// A copy for one handshake, and a flag that is set if the server asks for our certificate.
+    pub fn noting_request(&self) -> (Self, Arc<AtomicBool>) {
+        let (mut config, was_asked) =
+            (ClientConfig::clone(&self.config), Arc::<AtomicBool>::default());
+        let inner = config.client_auth_cert_resolver.clone();
+        config.client_auth_cert_resolver = Arc::new(Noting { inner, was_asked: was_asked.clone() });
+        // A resumed session would show neither side's certificate.
+        config.resumption = Resumption::disabled();
+        (Self { settings: self.settings.clone(), config: Arc::new(config) }, was_asked)
+    }
+}
+
+#[derive(Debug)]
+struct Noting {
+    inner: Arc<dyn ResolvesClientCert>,
+    was_asked: Arc<AtomicBool>,
+}
+
+impl ResolvesClientCert for Noting {
+    fn resolve(&self, issuers: &[&[u8]], schemes: &[SignatureScheme]) -> Option<Arc<CertifiedKey>> {
+        self.was_asked.store(true, Relaxed);
+        self.inner.resolve(issuers, schemes)
+    }
+
+    fn has_certs(&self) -> bool {
+        self.inner.has_certs()
     }
 }

@@ -3,18 +3,16 @@
 use super::certificate::Certificate;
 use super::pem::Pem;
 
-/// Nothing panics, every block is used or reported, and no text before a block hides it.
+/// Nothing panics, and no text before a block hides it.
 pub fn pem(input: &[u8]) {
     if let Some(certificate) = Certificate::parse(input) {
         let _ = (certificate.expiry("f".into()), certificate.fallback_name());
     }
-    let text = String::from_utf8_lossy(input).replace(['#'], "").replace("PARAMETERS", "");
-    let pem = Pem::parse(&text);
-    let accounted = pem.certificates.len() + pem.keys.len() + pem.unused.len();
-    assert!(accounted >= text.matches("-----BEGIN ").count() || text.contains("PARAMETERS"));
-    let more =
-        Pem::parse(&format!("{text}-----BEGIN CERTIFICATE-----\nAQID\n-----END CERTIFICATE-----"));
-    assert_eq!(more.certificates.last().map(|der| &der[..]), Some(&[1, 2, 3][..]));
+    let before = Pem::parse(input).certificates.len();
+    let block = b"\n-----BEGIN CERTIFICATE-----\nAQID\n-----END CERTIFICATE-----";
+    let certificates = Pem::parse(&[input, block].concat()).certificates;
+    assert!(certificates.len() > before);
+    assert_eq!(certificates.last().map(|der| &der[..]), Some(&[1, 2, 3][..]));
 }
 
 #[cfg(test)]

@@ -11,7 +11,7 @@ mod provider;
 mod server;
 mod verifier;
 
-pub(crate) use self::advice::{explain, refuses_identity};
+pub(crate) use self::advice::{WANTS_IDENTITY, explain, refuses_identity};
 pub(crate) use self::certificate::{Certificate, Expiry};
 pub(crate) use self::client::{ClientSettings, ClientTls};
 pub(crate) use self::identity::identity;

@@ -53,9 +53,8 @@ fn verify_listed(
         Err(CertificateError::ExpiredContext { time: now, not_after })
     } else if now < not_before {
         Err(CertificateError::NotValidYetContext { time: now, not_before })
-    } else if !leaf.is_for(name) {
-        let mut presented: Vec<String> = leaf.dns_names().collect();
-        presented.extend(presented.is_empty().then(|| leaf.subject()));
+    } else if !leaf.may_be_for(name) {
+        let presented = leaf.names();
         Err(CertificateError::NotValidForNameContext { expected: name.to_owned(), presented })
     } else {
         Ok(())
@@ -128,6 +127,11 @@ impl ServerCertVerifier for Verifier {
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        PROVIDER.signature_verification_algorithms.supported_schemes()
+        let mut schemes = PROVIDER.signature_verification_algorithms.supported_schemes();
+        if matches!(self, Self::Nobody) {
+            // Ed448, and RSA-PSS keys (RFC 8446 §4.2.3).
+            schemes.extend((0x0808..=0x080b).map(SignatureScheme::from));
+        }
+        schemes
     }
 }

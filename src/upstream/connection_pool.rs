@@ -3,19 +3,17 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
 
 use http::header::UPGRADE;
 use rustc_hash::FxHashMap;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::Instant;
 
 use super::attempt::{Attempt, ResponseDeadline};
 use super::body::{Connection, UpstreamBody, UpstreamResponse};
 use super::endpoint::Endpoint;
-use super::failure::{Blame, Cause, Delivery, Failure};
+use super::failure::{Blame, Cause, Failure};
 use super::http1::{self, IdleConnections, PooledConnection, Transport};
-use super::http2::{self, Session, SharedConnections};
+use super::http2::{self, SharedConnections};
 use crate::config::Protocol;
 use crate::rt::Stream;
 
@@ -113,24 +111,4 @@ impl ConnectionPool {
             (has_any || is_in_use) && endpoint.strong_count() > 0
         });
     }
-}
-
-/// Opens a connection as a request would, and closes it.
-pub(crate) async fn check_connection(endpoint: &Endpoint, limit: Duration) -> Result<(), Failure> {
-    let deadline = Instant::now() + limit;
-    let mut stream = endpoint.connect(endpoint.protocol, deadline).await?;
-    if endpoint.protocol == Protocol::Http2 {
-        let late = |_| Failure::new(Cause::ConnectTimeout, Delivery::Unsent);
-        timeout_at(deadline, Box::pin(Session::start(stream))).await.map_err(late)??;
-    } else if !stream.is_plain() {
-        // Under TLS 1.3 a refusal of our certificate comes after the handshake, and before the
-        // upstream sees us close. Any other way of ending says nothing against it.
-        let _ = stream.shutdown().await;
-        let ending = timeout_at(deadline, stream.read(&mut [0])).await;
-        if let Ok(Err(error)) = ending {
-            let failure = Failure::new(Cause::Closed, Delivery::Unsent).because(&error);
-            return if failure.cause == Cause::Tls { Err(failure) } else { Ok(()) };
-        }
-    }
-    Ok(())
 }

@@ -159,6 +159,11 @@ impl Failure {
         Self::new(cause, Delivery::Unsent).because(error)
     }
 
+    pub fn after_handshake() -> Self {
+        let why = format!("it closed straight after, and may want {}", tls::WANTS_IDENTITY);
+        Self::new(Cause::Tls, Delivery::Unsent).saying(&why)
+    }
+
     pub fn of_connect(error: &io::Error) -> Self {
         let cause = match error.kind() {
             _ if is_shortage(error) => Cause::Shortage,

@@ -46,11 +46,14 @@ impl<'a> Interim<'a> {
         let mut fields = vec![httparse::EMPTY_HEADER; MAX_HEADERS];
         let mut parsed = httparse::Response::new(&mut fields);
         let is_whole = httparse::ParserConfig::default()
-            .ignore_invalid_headers_in_responses(true)
+            .allow_spaces_after_header_name_in_responses(true)
+            .allow_obsolete_multiline_headers_in_responses(true)
             .parse_response(&mut parsed, head)
             .is_ok_and(|status| status.is_complete());
         let field = |field: &httparse::Header<'_>| {
-            HeaderName::try_from(field.name).ok().zip(HeaderValue::try_from(field.value).ok())
+            let lines: Vec<_> =
+                field.value.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii).collect();
+            HeaderName::try_from(field.name).ok().zip(HeaderValue::try_from(lines.join(&b' ')).ok())
         };
         if is_whole && let Some(Ok(status)) = parsed.code.map(StatusCode::from_u16) {
             self.take(status, parsed.headers.iter().filter_map(field).collect());

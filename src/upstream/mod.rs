@@ -3,6 +3,7 @@
 
 mod attempt;
 mod body;
+mod connection_check;
 mod connection_pool;
 mod endpoint;
 mod failure;
@@ -14,7 +15,8 @@ mod response_head;
 
 pub(crate) use self::attempt::{Attempt, Caller, ClientId, EarlyHints, Reuse};
 pub(crate) use self::body::{UpstreamBody, UpstreamResponse};
-pub(crate) use self::connection_pool::{ConnectionPool, check_connection};
+pub(crate) use self::connection_check::check_connection;
+pub(crate) use self::connection_pool::ConnectionPool;
 pub(crate) use self::endpoint::Endpoint;
 pub(crate) use self::failure::{Blame, Cause, Delivery, Failure};
 pub(crate) use self::request::{RequestBody, Spool, Upload};

@@ -33,10 +33,15 @@ fn ways_of_saving(pem: &str) -> Vec<Vec<u8>> {
         pem.replace("-----BEGIN", "Bag Attributes: é\nsubject=CN = x -----BEGIN") + "the end",
         pem.replace('\n', " \n\t  "),
         pem.replace('\n', " "),
+        pem.replace(' ', "\u{a0}"),
+        format!("From -----BEGIN CERTIFICATE----- to -----END CERTIFICATE-----\n{pem}"),
         format!("{pem:?}"),
     ];
-    let utf16 = format!("\u{feff}{pem}").encode_utf16().flat_map(u16::to_le_bytes).collect();
-    texts.into_iter().map(String::into_bytes).chain([utf16]).collect()
+    let utf16 =
+        |text| format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let (first, rest) = pem.split_at(pem.rfind("-----BEGIN").unwrap());
+    let appended = [first.as_bytes().to_vec(), utf16(rest)].concat();
+    texts.into_iter().map(String::into_bytes).chain([utf16(pem), appended]).collect()
 }
 
 #[test]
@@ -77,11 +82,11 @@ fn no_block_is_dropped_in_silence() {
     assert_eq!(check(&both, &both), (0, String::new()));
     let line = leaf.lines().count() + 1;
     for (second, code, message) in [
-        (
-            root.replace("-----END CERTIFICATE-----", ""),
-            0,
-            format!("on line {line} has no END line"),
-        ),
+        (root[..200].to_owned(), 1, format!("on line {line} is cut short")),
+        (root[..16].to_owned(), 1, "is cut short".into()),
+        (root[..200].to_owned() + "\n" + &root, 0, "has no END line".into()),
+        (root.replace("-----", "----"), 0, "one that is mistyped".into()),
+        ("0\u{1}\u{6}\u{3}U".into(), 0, "looks like DER".into()),
         (root.replace("-----BEGIN CERTIFICATE-----", ""), 0, "has no BEGIN line".into()),
         (root.replacen("MII", "M!I", 1), 1, format!("on line {line} is not valid base64")),
         (root.replacen("MII", "AAA", 1), 0, "certificate 2 in the file is not valid".into()),
@@ -145,6 +150,7 @@ fn an_upstream_with_x509_v1_passes_unverified_or_listed_as_itself() {
             for (address, settings, failure) in [
                 (holder, "verify: false".to_owned(), "null"),
                 (holder, listed("app.test"), "null"),
+                (holder, listed("127.0.0.1"), "null"),
                 (holder, listed("other.test"), "set `tls.server_name`"),
                 (thief, listed("app.test"), "a signature is wrong"),
                 (holder, "ca: ca, server_name: app.test".to_owned(), "X.509 v1; reissue it"),
@@ -165,12 +171,17 @@ fn a_refusal_gives_its_cause_and_its_cure() {
         let pki = Pki::new();
         let expired = pki.issue_pem("up.test", |it| it.not_after = date_time_ymd(2002, 1, 1));
         let no_san = pki.issue_pem("up.test", |it| it.subject_alt_names.clear());
+        let unnamed = pki.issue_pem("up.test", |it| {
+            it.subject_alt_names.clear();
+            it.distinguished_name.push(rcgen::DnType::CommonName, "My Server");
+        });
         let other = pki.issue_pem("other.test", |_| {});
         for (server, ca, cure) in [
             (Some(Pki::server_of(&expired)), pki.pem(), "renew it"),
             (Some(Pki::server_of(&expired)), expired[0].clone(), "renew it"),
             (Some(Pki::server_of(&no_san)), pki.pem(), "no subjectAltName; reissue it"),
             (Some(Pki::server_of(&no_san)), no_san[0].clone(), "null"),
+            (Some(Pki::server_of(&unnamed)), unnamed[0].clone(), "null"),
             (Some(Pki::server_of(&other)), pki.pem(), "set `tls.server_name`"),
             (Some(Pki::server_of(&other)), expired[0].clone(), "put that authority in `tls.ca`"),
             (Some(pki.mutual_server("up.test")), pki.pem(), "wants a client certificate"),

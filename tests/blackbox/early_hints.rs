@@ -29,7 +29,7 @@ fn they_reach_an_http2_client_before_the_response_is_ready_and_only_so_many() {
     let origin = Origin::new("a", move |head, conn| {
         conn.body(head)?;
         conn.send("HTTP/1.1 102 Processing\r\n\r\nHTTP/1.1 103 Early Hints\r\nLink: </a>\r\n")?;
-        conn.send("Connection: keep-alive\r\nContent-Length: 3\r\nLink: </b>\r\n\r\n")?;
+        conn.send("Connection: keep-alive\r\nContent-Length: 3\r\nLink: </b>;\r\n  a\r\n\r\n")?;
         awaited.wait();
         conn.send("HTTP/1.1 103 Early Hints\r\nLink: </c>\r\n\r\n".repeat(100))?;
         conn.respond(200, &[], "ok")
@@ -37,7 +37,7 @@ fn they_reach_an_http2_client_before_the_response_is_ready_and_only_so_many() {
     let proxy = Ringway::before(&origin, &[]);
     run(async {
         let hints = hints(&proxy, &first_seen).await;
-        assert_eq!(hints[0].values().collect::<Vec<_>>(), ["</a>", "</b>"]);
+        assert_eq!(hints[0].values().collect::<Vec<_>>(), ["</a>", "</b>; a"]);
         assert_eq!((hints.len(), hints[7]["link"].as_bytes()), (8, &b"</c>"[..]));
     });
     assert_eq!(proxy.get("k").text(), "ok");

@@ -73,6 +73,7 @@ fn a_trusted_forwarded_header_gives_the_scheme() {
         (&trusting, &["Forwarded: for=\"[::1]\"; Proto=\"HTTPS\", for=a;proto=http"], "https"),
         (&trusting, &["Forwarded: for=a", "Forwarded: proto=https"], "https"),
         (&trusting, &["Forwarded: proto=https", "X-Forwarded-Proto: http"], "http"),
+        (&trusting, &[r#"Forwarded: host="\",proto=https,";proto=http"#], "http"),
         (&trusting, &["Forwarded: proto=<b>"], "http"),
         (&wary, &["Forwarded: proto=https"], "http"),
     ] {

@@ -101,6 +101,7 @@ fn a_silent_or_missing_target_holds_back_no_other() {
     let proxy = Ringway::start(&[&front.setting(), SERVICE]);
     wait_for("the good target", || proxy.states().contains(&"z up".into()));
     assert!(dns_errors(&proxy).contains("has not replied yet"), "it waited for the others to fail");
+    assert!(!proxy.logged("a name does not resolve").is_empty());
     targets.push("a".into());
     set(&targets);
     wait_for("the new target", || proxy.states().contains(&"a up".into()));
@@ -146,4 +147,37 @@ fn a_reload_looks_every_name_up_again() {
     dns.set_addresses("web", ["127.0.0.2".parse().unwrap()]);
     proxy.reload(&lines);
     proxy.wait_states(&["127.0.0.2:1 up"]);
+}
+
+#[test]
+fn a_first_server_with_no_tcp_is_asked_again_after_a_failure() {
+    let (one, two) = (Dns::start(), Dns::start());
+    one.set_addresses("web", HERE);
+    two.set_addresses("web", (2..6).map(|last| [127, 0, 0, last].into()));
+    let (first, second) = (DnsFront::before(&one), DnsFront::before(&two));
+    (first.habits().error, second.habits().udp_sample) = (Some(ResponseCode::ServFail), Some(3));
+    first.habits().closes_tcp = true;
+    let resolver = format!("resolver: [{}, {}]", first.address, second.address);
+    let proxy =
+        Ringway::start(&[&resolver, "health: off", "upstreams: [{dns: 'web.pool.example:1'}]"]);
+    proxy.wait_metric("upstream_weight", &[], 4.0);
+    first.habits().error = None;
+    proxy.wait_states(&["127.0.0.1:1 up"]);
+}
+
+#[test]
+fn an_address_that_has_gone_is_missed_though_aaaa_always_fails() {
+    let dns = Dns::start();
+    dns.set_addresses("web", HERE);
+    let front = DnsFront::before(&dns);
+    front.habits().fails_aaaa = true;
+    let proxy = Ringway::start(&[
+        &front.setting(),
+        "health: off",
+        "upstreams: [{dns: 'web.pool.example:1'}]",
+    ]);
+    proxy.wait_states(&["127.0.0.1:1 up"]);
+    // The name stays, with a record of another type.
+    dns.set_service("web", &[("other", 1)]);
+    wait_for("it to be missed", || !proxy.logged("upstream is not in DNS").is_empty());
 }

@@ -146,6 +146,7 @@ fn a_keys_file_may_have_crlf_and_a_byte_order_mark() {
 fn plan_says_that_any_key_may_move_when_keys_are_found_differently() {
     for (old, new) in [
         ("key: path", "key: uri"),
+        ("sticky_cookie: on", "sticky_cookie: {name: other}"),
         ("", "trusted_proxies: 10.0.0.0/8"),
         ("key: json:/id", "key: json:/id\nkey_body_bytes: 1k"),
     ] {

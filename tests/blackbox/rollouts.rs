@@ -88,7 +88,10 @@ fn a_reload_to_a_new_name_keeps_the_old_upstreams_until_it_resolves() {
             _ => format!("new.pool.example:{}", new.address.port()),
         };
         for name in [name.replace("pool", "typo.pool"), name.clone(), name] {
-            proxy.reload(&[&dns.setting(), &format!("upstreams: [{{{kind}: '{name}'}}]")]);
+            proxy.reload(&[
+                &dns.setting(),
+                &format!("upstreams: [{{{kind}: '{name}'}}, 'never.pool.example:1']"),
+            ]);
             assert_eq!(proxy.get("k").text(), "old");
         }
         publish(&dns, [&new]);
@@ -97,7 +100,7 @@ fn a_reload_to_a_new_name_keeps_the_old_upstreams_until_it_resolves() {
             assert_eq!(response.status(), 200);
             response.text() == "new"
         });
-        proxy.wait_states(&["new up"]);
+        wait_for("the old one to go", || !proxy.states().contains(&"old up".into()));
     }
 }
 
@@ -167,6 +170,12 @@ fn priority_and_weight_count_only_when_asked_for() {
     let (_, table, _) = crate::commands::run_with(&[], &["check", config.to_str().unwrap()]);
     let fingerprint = &proxy.admin_json("/api/pools")["pools"][0]["fingerprint"];
     assert!(table.contains("standby") && table.contains(fingerprint.as_str().unwrap()), "{table}");
+
+    let whole = Ringway::start(&[&dns.setting(), "ring: {scheme: nginx}", ranked]);
+    whole.wait_metric("upstream_weight", &[], 5.0);
+    dns.set_ranked_service("_huge._tcp", &[(1, 65_535, "a", a), (1, 0, "b", b)]);
+    whole.reload(&[&dns.setting(), "ring: {scheme: nginx}", &ranked.replace("_http", "_huge")]);
+    whole.wait_metric("upstream_weight", &[], 101.0);
 
     origins[..2].iter_mut().for_each(Origin::stop);
     assert_eq!(proxy.get("k").text(), "c", "by a retry, before any is known to be down");

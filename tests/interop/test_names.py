@@ -29,6 +29,8 @@ RECORDS = {
         "--host-record=only.my_ns.test,10.1.0.9",
         "--host-record=pinned.one.test,10.1.0.10",
         "--cname=alias.one.test,shop_web",
+        "--host-record=late.my_ns.test,10.1.0.11",
+        f"--server=/late.one.test/{DEAD}",
         "--local=/#/",
     ],
     SECOND: ["--host-record=shop_web,10.2.0.1", "--host-record=second,10.2.0.2", "--local=/#/"],
@@ -49,10 +51,12 @@ NAMES = [
     "pinned",
     "my_alias",
     "six",
+    "late",
     "nowhere",
     "from-module",
 ]
 SEARCH = "search one.test my_ns.test"
+QUICK = "options timeout:1 attempts:1"
 SYSTEMS = {
     "plain": [f"nameserver {FIRST}"],
     "search": [f"nameserver {FIRST}", SEARCH],
@@ -62,9 +66,9 @@ SYSTEMS = {
     "two servers": [f"nameserver {FIRST}", f"nameserver {SECOND}"],
     "the other way": [f"nameserver {SECOND}", f"nameserver {FIRST}"],
     "a refusal first": [f"nameserver {REFUSING}", f"nameserver {FIRST}", SEARCH],
-    "a dead one first": [f"nameserver {DEAD}", f"nameserver {FIRST}", "options timeout:1"],
-    "only TCP": [f"nameserver {FIRST}", SEARCH, "options use-vc"],
-    "no server": [SEARCH, "options timeout:1 attempts:1"],
+    "a dead one first": [f"nameserver {DEAD}", f"nameserver {FIRST}"],
+    "only TCP": [f"nameserver {FIRST}", "search my_ns.test", "options use-vc"],
+    "no server": [SEARCH],
 }
 # A source of names that is neither a file nor DNS, as mDNS and libvirt are.
 NSS_MODULE = r"""
@@ -121,7 +125,7 @@ def machine(tmp_path: Path, cleanup: contextlib.ExitStack) -> Machine:
 def test_every_name_has_the_addresses_that_getent_gives(
     machine: Machine, binary: Path, system: str
 ) -> None:
-    (machine.folder / "resolv.conf").write_text("\n".join(SYSTEMS[system]) + "\n")
+    (machine.folder / "resolv.conf").write_text("\n".join([*SYSTEMS[system], QUICK]) + "\n")
     # Each name has a port of its own, which tells its upstreams from the others'.
     entries = [{"dns": f"{name}:{port}"} for port, name in enumerate(NAMES, 1)]
     config = machine.folder / "config.yaml"

@@ -1,6 +1,7 @@
 //! Starting HTTP/2 on a stream, and the task that then does its I/O.
 
 use std::future::poll_fn;
+use std::io::ErrorKind;
 use std::pin::Pin;
 use std::task::Poll;
 use std::time::Duration;
@@ -10,6 +11,7 @@ use h2::client::{Builder, SendRequest};
 use tokio::sync::oneshot;
 
 use crate::rt::Stream;
+use crate::tls::{ALPN_HTTP2, WANTS_IDENTITY};
 use crate::transfer::DataFrame;
 use crate::upstream::failure::{Cause, Delivery, Failure};
 
@@ -32,6 +34,7 @@ pub(in crate::upstream) struct Session {
 impl Session {
     /// Returns once the upstream's settings have come, which proves that it speaks HTTP/2.
     pub async fn start(stream: Stream) -> Result<Self, Failure> {
+        let has_agreed = stream.alpn() == Some(ALPN_HTTP2);
         let (sender, mut connection) = Builder::new()
             .initial_max_send_streams(0)
             .initial_window_size(STREAM_WINDOW)
@@ -44,7 +47,7 @@ impl Session {
             .max_local_error_reset_streams(None)
             .handshake(stream)
             .await
-            .map_err(|error| explain(&error))?;
+            .map_err(|error| explain(Some(&error), has_agreed))?;
 
         let ((settled, settings), (in_use, unused)) = (oneshot::channel(), oneshot::channel());
         let mut settled = Some(settled);
@@ -53,7 +56,7 @@ impl Session {
             if let Poll::Ready(Err(error)) = &polled
                 && let Some(settled) = settled.take()
             {
-                let _ = settled.send(Err(explain(error)));
+                let _ = settled.send(Err(explain(Some(error), has_agreed)));
             }
             if let Some(settled) = settled.take_if(|_| connection.max_concurrent_send_streams() > 0)
             {
@@ -68,21 +71,17 @@ impl Session {
                 () = unused.then(|_| tokio::time::sleep(CLOSE_WAIT)) => {}
             }
         });
-        settings.await.map_err(|_| not_http2())??;
+        settings.await.map_err(|_| explain(None, has_agreed))??;
         Ok(Self { sender, _in_use: in_use })
     }
 }
 
-fn not_http2() -> Failure {
-    Failure::new(Cause::Protocol, Delivery::Unsent).saying("it does not speak HTTP/2")
-}
-
-/// h2 keeps only the kind and the words of an error from TLS.
-fn explain(error: &h2::Error) -> Failure {
-    match error.get_io().filter(|error| error.kind() == std::io::ErrorKind::InvalidData) {
-        Some(error) => Failure::new(Cause::Tls, Delivery::Unsent).saying(&format!(
-            "{error}; it may want a client certificate that it trusts, in `tls.cert` and `tls.key`"
-        )),
-        None => not_http2(),
+/// Why no settings came. h2 keeps only the kind and the words of an error from TLS.
+fn explain(error: Option<&h2::Error>, has_agreed: bool) -> Failure {
+    match error.and_then(h2::Error::get_io).filter(|error| error.kind() == ErrorKind::InvalidData) {
+        Some(error) => Failure::new(Cause::Tls, Delivery::Unsent)
+            .saying(&format!("{error}; it may want {WANTS_IDENTITY}")),
+        None if has_agreed && error.is_none_or(h2::Error::is_io) => Failure::after_handshake(),
+        None => Failure::new(Cause::Protocol, Delivery::Unsent).saying("it does not speak HTTP/2"),
     }
 }

@@ -8,6 +8,7 @@ use std::thread;
 use std::time::Duration;
 
 use hickory_server::proto::op::{Message, ResponseCode};
+use hickory_server::proto::rr::RecordType;
 
 use super::Dns;
 
@@ -20,6 +21,7 @@ pub struct Habits {
     /// Names that start with this get no reply.
     pub ignores: Option<&'static str>,
     pub error: Option<ResponseCode>,
+    pub fails_aaaa: bool,
     /// The type and name of each query.
     pub asked: Vec<String>,
 }
@@ -104,7 +106,9 @@ fn reply(
         fastrand::Rng::with_seed(habits.asked.len() as u64).shuffle(&mut reply.answers);
         reply.answers.truncate(count);
     }
-    if let Some(error) = habits.error {
+    let aaaa_error =
+        (habits.fails_aaaa && kind == RecordType::AAAA).then_some(ResponseCode::ServFail);
+    if let Some(error) = habits.error.or(aaaa_error) {
         (reply.metadata.response_code, reply.answers) = (error, Vec::new());
     }
     let delay = habits.delay;
