@@ -12,7 +12,7 @@ use super::attempt::{Attempt, ResponseDeadline};
 use super::body::{Connection, UpstreamBody, UpstreamResponse};
 use super::endpoint::Endpoint;
 use super::failure::{Blame, Cause, Failure};
-use super::http1::{self, IdleConnections, PooledConnection, Transport};
+use super::http1::{self, IdleConnections, PooledConnection, SpareCodecs, Transport};
 use super::http2::{self, SharedConnections};
 use crate::config::Protocol;
 use crate::rt::Stream;
@@ -21,6 +21,7 @@ use crate::rt::Stream;
 pub(crate) struct ConnectionPool {
     /// By the endpoint's address in memory, which each entry's `Weak` keeps from being reused.
     by_endpoint: RefCell<FxHashMap<usize, Connections>>,
+    codecs: SpareCodecs,
 }
 
 #[derive(Default)]
@@ -60,17 +61,14 @@ impl ConnectionPool {
                     let stream =
                         Box::pin(self.connect(attempt.endpoint, Protocol::Http1, deadline));
                     let transport = Transport::new(stream.await?);
-                    (
-                        PooledConnection { transport, codec: None, owner: None, is_reused: false },
-                        Instant::now(),
-                    )
+                    (PooledConnection { transport, owner: None, is_reused: false }, Instant::now())
                 }
             };
         let deadline = ResponseDeadline { attempt, sent_at, limit: attempt.timeouts.response };
         let wrap = |body, length, uploading| {
             UpstreamBody::new(Connection::Http1(body), length, uploading, attempt)
         };
-        http1::exchange(connection, &idle, deadline, wrap).await
+        http1::exchange(connection, &idle, &self.codecs, deadline, wrap).await
     }
 
     async fn send_http2(&self, attempt: &Attempt<'_>) -> Result<UpstreamResponse, Failure> {
@@ -105,6 +103,7 @@ impl ConnectionPool {
     /// Closes connections that are dead, long unused, or to an endpoint that is gone.
     pub fn sweep(&self) {
         let now = Instant::now();
+        self.codecs.clear();
         self.by_endpoint.borrow_mut().retain(|_, Connections { endpoint, http1, http2 }| {
             let has_any = http1.sweep(now) | http2.sweep(now);
             let is_in_use = Rc::strong_count(http1) > 1 || Rc::strong_count(http2) > 1;

@@ -159,6 +159,11 @@ impl Failure {
         Self::new(cause, Delivery::Unsent).because(error)
     }
 
+    /// A connection that had ended, or was ending, before the request could be acted on.
+    pub fn unprocessed() -> Self {
+        Self { stale: true, ..Self::new(Cause::Closed, Delivery::Unsent) }
+    }
+
     pub fn after_handshake() -> Self {
         let why = format!("it closed straight after, and may want {}", tls::WANTS_IDENTITY);
         Self::new(Cause::Tls, Delivery::Unsent).saying(&why)

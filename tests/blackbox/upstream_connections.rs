@@ -121,3 +121,42 @@ fn bytes_past_a_response_never_become_the_next_one() {
         assert_eq!(proxy.get("k").text(), "own", "{target}");
     }
 }
+
+#[test]
+fn nothing_from_one_upstream_becomes_anothers_response() {
+    let stray = "HTTP/1.1 200 OK\r\nContent-Length: 5\r\n\r\nstray";
+    let chatty = Origin::new("a", move |head, conn| {
+        conn.body(head)?;
+        conn.send(format!("HTTP/1.1 200 OK\r\nContent-Length: 1\r\n\r\na{stray}"))
+    });
+    let origins = [chatty, Origin::named("b")];
+    let proxy = Ringway::start(&[KEY, "health: off", "workers: 1", &listed(&origins)]);
+    let mut conn = proxy.connect();
+    for body in [&b""[..], b"x"] {
+        for name in ["a", "b", "b", "a", "b"] {
+            let key = format!("X-Key: {}", key_for(&[name], &["a", "b"]));
+            assert_eq!(conn.request("POST /", &[&key], body).unwrap().text(), name);
+        }
+    }
+    assert_eq!(origins[1].count(), 6);
+}
+
+#[test]
+fn a_head_larger_than_the_sockets_buffer_arrives_whole() {
+    let origin = Origin::echo();
+    let proxy = Ringway::before(&origin, &["client: {max_header_bytes: 512k}"]);
+    let value = "v".repeat(500_000);
+    for body in [Vec::new(), noise(100_000), Vec::new()] {
+        assert!(proxy.request("POST /", &[&format!("X-Large: {value}")], &body).body == body);
+        assert!(origin.last().header("x-large") == Some(&value));
+    }
+}
+
+#[test]
+fn a_long_pipeline_is_served_to_its_end() {
+    let origin = Origin::named("a");
+    let proxy = Ringway::before(&origin, &[]);
+    let mut conn = proxy.connect();
+    conn.send("GET / HTTP/1.1\r\nHost: a\r\n\r\n".repeat(500)).unwrap();
+    assert!((0..500).all(|_| conn.response().unwrap().text() == "a"));
+}

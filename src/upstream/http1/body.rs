@@ -47,9 +47,7 @@ impl Http1Body {
 
     /// The connection, after a 101.
     pub fn take_stream(&mut self) -> Option<Stream> {
-        let PooledConnection { transport, codec, .. } = self.connection.take()?;
-        drop(codec);
-        transport.into_stream()
+        self.connection.take()?.transport.into_stream()
     }
 }
 

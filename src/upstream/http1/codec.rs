@@ -1,6 +1,7 @@
-//! hyper's part in an exchange with an HTTP/1 upstream: it sends the request and parses the head of
-//! the response. It has no task, and is polled by the request that uses it.
+//! hyper's part in an exchange with an HTTP/1 upstream: it sends any body and parses the head of the
+//! response. It has no task, and belongs to a connection only while a request polls it.
 
+use std::cell::RefCell;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
@@ -12,7 +13,7 @@ use hyper::client::conn::TrySendError;
 use hyper::client::conn::http1::{Builder, Connection, SendRequest};
 use hyper_util::rt::TokioIo;
 
-use super::transport::Transport;
+use super::transport::{Port, Transport};
 use crate::config::HeaderCase;
 use crate::transfer::Source;
 use crate::upstream::failure::{Cause, Delivery, Failure};
@@ -25,16 +26,52 @@ const MAX_HEADERS: usize = 1000;
 
 pub(super) type SendError = TrySendError<Request<Outgoing>>;
 
-pub(in crate::upstream) struct Codec {
+pub(super) struct Codec {
     sender: SendRequest<Outgoing>,
     /// `None` once it has ended.
-    hyper: Option<Connection<TokioIo<Transport>, Outgoing>>,
+    hyper: Option<Connection<TokioIo<Port>, Outgoing>>,
+    port: Port,
+    case: HeaderCase,
     /// It ended in the middle of a head.
     pub has_partial_head: bool,
 }
 
+/// The one used last is used next, since its buffers are still in the CPU's cache.
+#[derive(Default)]
+#[expect(clippy::vec_box, reason = "a codec is large, and is moved in and out for each request")]
+pub(in crate::upstream) struct SpareCodecs(RefCell<Vec<Box<Codec>>>);
+
+impl SpareCodecs {
+    pub(super) async fn attach(
+        &self,
+        transport: &Transport,
+        case: HeaderCase,
+    ) -> Result<Box<Codec>, Failure> {
+        let spare = self.0.borrow_mut().pop().filter(|codec| codec.case == case);
+        let codec = match spare {
+            Some(codec) => codec,
+            None => Box::pin(Codec::new(case)).await?,
+        };
+        codec.port.attach(Some(transport.clone()));
+        Ok(codec)
+    }
+
+    /// For one that has been given a whole response and nothing more.
+    pub(super) fn keep(&self, codec: Box<Codec>) {
+        if codec.sender.is_ready() {
+            codec.port.attach(None);
+            self.0.borrow_mut().push(codec);
+        }
+    }
+
+    pub fn clear(&self) {
+        self.0.take();
+    }
+}
+
 impl Codec {
-    pub(super) async fn new(transport: Transport, case: HeaderCase) -> Result<Box<Self>, Failure> {
+    async fn new(case: HeaderCase) -> Result<Box<Self>, Failure> {
+        let port = Port::default();
         let (sender, hyper) = Builder::new()
             .max_buf_size(BUFFER_BYTES)
             .max_headers(MAX_HEADERS)
@@ -42,10 +79,10 @@ impl Codec {
             // RFC 9112 §5.1 and §5.2 have a proxy mend these two rather than fail.
             .allow_spaces_after_header_name_in_responses(true)
             .allow_obsolete_multiline_headers_in_responses(true)
-            .handshake(TokioIo::new(transport))
+            .handshake(TokioIo::new(port.clone()))
             .await
             .map_err(|error| Failure::new(Cause::Closed, Delivery::Unsent).because(&error))?;
-        Ok(Box::new(Self { sender, hyper: Some(hyper), has_partial_head: false }))
+        Ok(Box::new(Self { sender, hyper: Some(hyper), port, case, has_partial_head: false }))
     }
 
     /// Only [`Self::poll`] can complete what this gives.
@@ -63,11 +100,6 @@ impl Codec {
             self.has_partial_head = !ended.into_parts().read_buf.is_empty();
         }
         if self.hyper.is_none() { Poll::Ready(()) } else { Poll::Pending }
-    }
-
-    /// True if it has seen a whole response, and so can take another request.
-    pub(super) fn is_idle(&self) -> bool {
-        self.sender.is_ready()
     }
 }
 

@@ -12,7 +12,7 @@ use tokio::task::coop::unconstrained;
 use tokio::time::Instant;
 
 use super::body::{Http1Body, Keep};
-use super::codec::{Codec, SendError};
+use super::codec::{Codec, SendError, SpareCodecs};
 use super::idle::{IdleConnections, PooledConnection};
 use super::request_head;
 use super::transport::{Reading, Transport, Writing};
@@ -32,14 +32,20 @@ const KEEP_ALIVE_MARGIN: Duration = Duration::from_secs(1);
 pub(in crate::upstream) async fn exchange<B>(
     mut connection: PooledConnection,
     idle: &Rc<IdleConnections>,
+    codecs: &SpareCodecs,
     deadline: ResponseDeadline<'_>,
     wrap: impl FnOnce(Http1Body, Option<u64>, Option<Task>) -> B,
 ) -> Result<Response<B>, Failure> {
     let attempt = deadline.attempt;
-    let mut codec = match connection.codec.take() {
-        Some(codec) => codec,
-        None => Codec::new(connection.transport.clone(), attempt.endpoint.header_case).await?,
+    connection.transport.state().head_start = Some(request_head::own_part(attempt));
+    let reading = if request_head::goes_alone(attempt) {
+        send_alone(&connection, &deadline).await?;
+        Reading::Ahead
+    } else {
+        Reading::First
     };
+    connection.transport.state().reading = reading;
+    let mut codec = codecs.attach(&connection.transport, attempt.endpoint.header_case).await?;
     let (mut head, unused_body) = send(&mut codec, &connection, &deadline).await?.into_parts();
     let found = HopByHop::find(&head.headers);
     let mut framing = match unused_body.size_hint().exact() {
@@ -50,18 +56,21 @@ pub(in crate::upstream) async fn exchange<B>(
     };
 
     let is_sent = attempt.body.unfinished().is_none()
+        && connection.transport.state().head_start.is_none()
         && connection.transport.is_flushed(&Context::from_waker(Waker::noop()))
         && connection.transport.state().writing != Writing::Failed;
-    let mut uploading = None;
+    let (mut uploading, unread) = (None, connection.transport.state().stream.unread.len() as u64);
     match attempt.body.upload() {
         Some(upload) if !is_sent => {
             let transport = connection.transport.clone();
             uploading =
                 Some(Task::spawn(upload_rest(codec, unused_body, transport, upload.clone())));
         }
-        // After HTTP/1.0, hyper would frame the next request as that too.
-        _ if codec.is_idle() && head.version == Version::HTTP_11 => connection.codec = Some(codec),
-        _ => {}
+        // It must hold no byte past the response. After HTTP/1.0, it would send that next.
+        _ if framing == Framing::Length(unread) && head.version == Version::HTTP_11 && is_sent => {
+            codecs.keep(codec)
+        }
+        _ => drop(codec),
     }
 
     let persists = found.persistence(head.version) == Persistence::KeepAlive;
@@ -91,6 +100,28 @@ pub(in crate::upstream) async fn exchange<B>(
     ))
 }
 
+/// Returns once there is something for hyper to parse, if only the connection's end.
+async fn send_alone(
+    connection: &PooledConnection,
+    deadline: &ResponseDeadline<'_>,
+) -> Result<(), Failure> {
+    if connection.is_reused && !connection.is_quiet() {
+        return Err(Failure::unprocessed());
+    }
+    poll_fn(|cx| {
+        let state = &mut *connection.transport.state();
+        match state.poll_send_alone(cx) {
+            Poll::Ready(read) => Poll::Ready(read.map_err(|error| {
+                let mut failure = Failure::new(Cause::Closed, Delivery::Sent).because(&error);
+                failure.stale = connection.is_reused;
+                failure
+            })),
+            Poll::Pending => deadline.poll(&mut state.alarm, cx).map(Err),
+        }
+    })
+    .await
+}
+
 async fn send(
     codec: &mut Codec,
     connection: &PooledConnection,
@@ -99,17 +130,15 @@ async fn send(
     let (attempt, transport) = (deadline.attempt, &connection.transport);
     let interim = Interim::new(attempt);
     // It is given no waker, so it must not give up its turn.
-    let mut response = pin!(unconstrained({
-        let (start, rest) = request_head::split(attempt);
-        transport.state().head_start = Some(start);
-        codec.send(rest, interim.upload_reader())
-    }));
-    transport.state().reading = Reading::First;
+    let mut response = pin!(unconstrained(
+        codec.send(request_head::hypers_part(attempt), interim.upload_reader())
+    ));
     let outcome = poll_fn(|cx| {
         transport.state().task.clone_from(cx.waker());
         // With no upload only the socket is waited for, and hyper's own wake-ups are for nothing.
         let waker = if attempt.body.upload().is_some() { cx.waker() } else { Waker::noop() };
         loop {
+            let was_ahead = transport.state().reading == Reading::Ahead;
             let _ = codec.poll(&mut Context::from_waker(waker));
             let polled = response.as_mut().poll(&mut Context::from_waker(Waker::noop()));
             let state = &mut *transport.state();
@@ -117,11 +146,19 @@ async fn send(
                 state.interim = Vec::new();
                 return polled.map(Ok);
             }
-            if state.reading != Reading::Paused {
-                return deadline.poll(&mut state.alarm, cx).map(Err);
+            match state.reading {
+                Reading::Paused => {
+                    interim.take_text(&std::mem::take(&mut state.interim));
+                    state.reading = Reading::LineStart;
+                }
+                Reading::First if was_ahead => {}
+                // The task had used up its turn, and hyper has no waker to say so.
+                Reading::Ahead => {
+                    cx.waker().wake_by_ref();
+                    return deadline.poll(&mut state.alarm, cx).map(Err);
+                }
+                _ => return deadline.poll(&mut state.alarm, cx).map(Err),
             }
-            interim.take_text(&std::mem::take(&mut state.interim));
-            state.reading = Reading::LineStart;
         }
     });
     outcome.await?.map_err(|error| attempt.explain(classify(&error, codec, connection)))
@@ -129,7 +166,8 @@ async fn send(
 
 #[cold]
 fn classify(error: &SendError, codec: &Codec, connection: &PooledConnection) -> Failure {
-    let (cause, delivery) = if error.message().is_some() {
+    let is_unwritten = connection.transport.state().head_start.is_some();
+    let (cause, delivery) = if error.message().is_some() && is_unwritten {
         (Cause::Closed, Delivery::Unsent)
     } else if error.error().is_parse() {
         (Cause::Protocol, Delivery::Responded)

@@ -6,7 +6,6 @@ use std::task::{Context, Waker};
 use rustc_hash::FxHashMap;
 use tokio::time::Instant;
 
-use super::codec::Codec;
 use super::transport::Transport;
 use crate::rt::Hangup;
 use crate::upstream::attempt::{Owner, Reuse};
@@ -23,8 +22,6 @@ pub(in crate::upstream) struct IdleConnections {
 
 pub(in crate::upstream) struct PooledConnection {
     pub transport: Transport,
-    /// Only between short responses.
-    pub codec: Option<Box<Codec>>,
     /// Whom the upstream takes every request on it to be from, once it has carried a sign-in.
     pub owner: Option<Owner>,
     /// It has been idle, so the upstream is within its rights to have closed it.
@@ -33,7 +30,7 @@ pub(in crate::upstream) struct PooledConnection {
 
 impl PooledConnection {
     /// False if the reactor has seen the upstream close it or send something.
-    fn is_quiet(&self) -> bool {
+    pub(super) fn is_quiet(&self) -> bool {
         let cx = &mut Context::from_waker(Waker::noop());
         self.transport.state().stream.poll_fill(cx, 1).is_pending()
     }
@@ -75,12 +72,11 @@ impl IdleConnections {
         !self.shared.take().is_empty()
     }
 
-    /// Frees their buffers, and closes those that are dead, expired or whose owner has left.
+    /// Closes those that are dead, expired or whose owner has left.
     /// True if any remain.
     pub fn sweep(&self, now: Instant) -> bool {
         let sweep = |stack: &mut Stack| {
             stack.retain_mut(|(connection, until)| {
-                connection.codec = None;
                 let is_orphan = connection.owner.as_ref().is_some_and(Owner::has_left);
                 now < *until && !is_orphan && connection.is_quiet()
             });

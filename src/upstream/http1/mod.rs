@@ -9,6 +9,7 @@ mod request_head;
 mod transport;
 
 pub(super) use self::body::Http1Body;
+pub(super) use self::codec::SpareCodecs;
 pub(super) use self::exchange::exchange;
 pub(super) use self::idle::{IdleConnections, PooledConnection};
 pub(super) use self::transport::Transport;

@@ -19,6 +19,10 @@ const HEAD_READ_BYTES: usize = 8 << 10;
 #[derive(Clone)]
 pub(in crate::upstream) struct Transport(Rc<RefCell<State>>);
 
+/// hyper's stream, which stands for one connection after another.
+#[derive(Clone, Default)]
+pub(super) struct Port(Rc<RefCell<Option<Transport>>>);
+
 pub(super) struct State {
     pub stream: Stream,
     pub reading: Reading,
@@ -35,7 +39,9 @@ pub(super) struct State {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Reading {
-    /// Nothing has come yet.
+    /// The response has begun to come, and hyper has yet to write its idea of the request.
+    Ahead,
+    /// hyper has been given nothing yet.
     First,
     LineStart,
     InLine,
@@ -100,22 +106,33 @@ impl Transport {
     pub(super) fn into_stream(self) -> Option<Stream> {
         Rc::into_inner(self.0).map(|state| state.into_inner().stream)
     }
+}
 
+impl Port {
+    pub fn attach(&self, transport: Option<Transport>) {
+        self.0.replace(transport);
+    }
+
+    fn with<T>(&self, work: impl FnOnce(&mut State) -> Poll<T>) -> Poll<T> {
+        self.0.borrow().as_ref().map_or(Poll::Pending, |transport| work(&mut transport.state()))
+    }
+}
+
+impl State {
     /// hyper gives up at a write error, and so loses a response that the upstream sent before it
     /// closed. Hiding the error lets the read side find that response, or else the same error.
     fn write<T>(
-        &self,
+        &mut self,
         write: impl FnOnce(&mut Stream, &mut Option<HeadStart>, &mut Context<'_>) -> Poll<io::Result<T>>,
     ) -> Poll<io::Result<T>> {
-        let state = &mut *self.state();
-        if state.writing == Writing::Failed {
+        if self.writing == Writing::Failed {
             return Poll::Pending;
         }
         let outcome;
-        (state.writing, outcome) = match write(
-            &mut state.stream,
-            &mut state.head_start,
-            &mut Context::from_waker(&state.task),
+        (self.writing, outcome) = match write(
+            &mut self.stream,
+            &mut self.head_start,
+            &mut Context::from_waker(&self.task),
         ) {
             Poll::Ready(Ok(done)) => (Writing::Flushed, Poll::Ready(Ok(done))),
             Poll::Ready(Err(_)) => (Writing::Failed, Poll::Pending),
@@ -123,16 +140,26 @@ impl Transport {
         };
         outcome
     }
-}
 
-impl AsyncRead for Transport {
-    fn poll_read(
-        self: Pin<&mut Self>,
-        _: &mut Context<'_>,
-        buf: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        let State { stream, reading, interim, task, .. } = &mut *self.state();
-        if *reading == Reading::Paused {
+    /// Sends a head that is whole without hyper. Ready once the upstream has responded or closed.
+    pub fn poll_send_alone(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if self.head_start.is_some() {
+            self.task.clone_from(cx.waker());
+            let _ = self.write(|stream, head, cx| {
+                if let Some(head) = head {
+                    ready!(head.poll_write(cx, stream, &[]))?;
+                }
+                ready!(Pin::new(stream).poll_flush(cx))?;
+                *head = None;
+                Poll::Ready(Ok(()))
+            });
+        }
+        self.stream.poll_fill(cx, HEAD_READ_BYTES).map_ok(drop)
+    }
+
+    fn poll_read(&mut self, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let State { stream, reading, interim, task, .. } = self;
+        if matches!(reading, Reading::Ahead | Reading::Paused) {
             return Poll::Pending;
         }
         if stream.unread.is_empty() {
@@ -153,7 +180,17 @@ impl AsyncRead for Transport {
     }
 }
 
-impl AsyncWrite for Transport {
+impl AsyncRead for Port {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        _: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        self.with(|state| state.poll_read(buf))
+    }
+}
+
+impl AsyncWrite for Port {
     fn poll_write(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -167,13 +204,19 @@ impl AsyncWrite for Transport {
         _: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.write(|stream, head_start, cx| {
-            let Some(start) = head_start else {
-                return Pin::new(stream).poll_write_vectored(cx, slices);
-            };
-            let written = ready!(start.poll_write(cx, stream, slices));
-            *head_start = None;
-            Poll::Ready(written)
+        self.with(|state| {
+            if state.reading == Reading::Ahead {
+                state.reading = Reading::First;
+                return Poll::Ready(Ok(slices.iter().map(|slice| slice.len()).sum()));
+            }
+            state.write(|stream, head_start, cx| {
+                let Some(start) = head_start else {
+                    return Pin::new(stream).poll_write_vectored(cx, slices);
+                };
+                let written = ready!(start.poll_write(cx, stream, slices));
+                *head_start = None;
+                Poll::Ready(written)
+            })
         })
     }
 
@@ -182,7 +225,7 @@ impl AsyncWrite for Transport {
     }
 
     fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.write(|stream, _, cx| Pin::new(stream).poll_flush(cx))
+        self.with(|state| state.write(|stream, _, cx| Pin::new(stream).poll_flush(cx)))
     }
 
     /// The connection outlives hyper's use of it.

@@ -42,8 +42,10 @@ pub(in crate::upstream) async fn exchange(
 ) -> Result<Response<Started>, Failure> {
     let slot = connections.slot(attempt, connect).await?;
     let (was_proven, upload) = (slot.is_proven(), attempt.body.upload());
-    let sent =
-        slot.sender().ok_or_else(unprocessed)?.send_request(request(attempt), upload.is_none());
+    let sent = slot
+        .sender()
+        .ok_or_else(Failure::unprocessed)?
+        .send_request(request(attempt), upload.is_none());
     let (mut response, stream) = sent.map_err(|error| {
         // With neither, the request is what h2 objects to.
         if error.reason().is_none() && !error.is_io() {
@@ -51,7 +53,7 @@ pub(in crate::upstream) async fn exchange(
                 .because(&error)
                 .blamed(Blame::None);
         }
-        unprocessed().because(&error)
+        Failure::unprocessed().because(&error)
     })?;
     let mut body = Http2Body { slot, stage: Stage::AwaitingHead };
     let interim = Interim::new(attempt);
@@ -126,18 +128,12 @@ fn start_upload(stream: SendStream<DataFrame>, mut reader: UploadReader) -> Task
     Task::spawn(poll_fn(move |cx| if is_over { Poll::Ready(()) } else { send(cx) }))
 }
 
-fn unprocessed() -> Failure {
-    let mut failure = Failure::new(Cause::Closed, Delivery::Unsent);
-    failure.stale = true;
-    failure
-}
-
 fn classify(error: &h2::Error, was_proven: bool) -> Failure {
     match error.reason() {
         // RFC 9113 §8.7: these two promise that the request was not processed.
-        Some(Reason::REFUSED_STREAM) if error.is_reset() => unprocessed().because(error),
+        Some(Reason::REFUSED_STREAM) if error.is_reset() => Failure::unprocessed().because(error),
         Some(Reason::NO_ERROR) if error.is_go_away() && error.is_remote() => {
-            unprocessed().because(error)
+            Failure::unprocessed().because(error)
         }
         _ if error.is_library() => {
             Failure::new(Cause::Protocol, Delivery::Responded).because(error)
