@@ -176,11 +176,24 @@ pub(crate) fn host(headers: &HeaderMap) -> Option<&HeaderValue> {
     headers.iter().find(|(name, _)| *name == HOST).map(|(_, value)| value)
 }
 
+/// `Host` in lower case, without its port or trailing dots. Empty if there is none.
+pub(crate) fn hostname(headers: &HeaderMap) -> Vec<u8> {
+    let host = host(headers).map_or(&[][..], HeaderValue::as_bytes);
+    let after_ipv6 = host.iter().position(|&byte| byte == b']').unwrap_or(0);
+    let port = host[after_ipv6..].iter().position(|&byte| byte == b':');
+    let mut host = port.map_or(host, |colon| &host[..after_ipv6 + colon]);
+    while let [rest @ .., b'.'] = host {
+        host = rest;
+    }
+    host.to_ascii_lowercase()
+}
+
 /// For a message from HTTP/2, where h2 has checked that all lines agree.
 pub(crate) fn content_length(headers: &HeaderMap) -> Option<u64> {
     headers.get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
 }
 
+pub(crate) const PLAIN_TEXT: HeaderValue = HeaderValue::from_static("text/plain; charset=utf-8");
 pub(crate) const EVENT_STREAM: &str = "text/event-stream";
 
 /// `Content-Type` in lower case, less its parameters.

@@ -1,7 +1,7 @@
 //! Starting and stopping a proxy.
 
 use std::io;
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::num::NonZero;
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
@@ -9,11 +9,12 @@ use std::thread::{self, JoinHandle};
 use tokio::sync::oneshot;
 
 use crate::admin::{self, Admin};
-use crate::config::{Config, ListenAddress};
-use crate::control::{Controller, Handle};
+use crate::config::{Config, SocketAddress};
+use crate::control::{Controller, Handle, ListenerControl};
+use crate::listen::{BindError, Binder, Listener, Listening, handovers};
 use crate::pool::{Live, Phase};
 use crate::rt::{self, Task};
-use crate::server::{self, Listener, Workers};
+use crate::server::Workers;
 
 /// Why a [`Proxy`] could not start.
 #[derive(Debug, thiserror::Error)]
@@ -40,7 +41,9 @@ pub enum StartError {
 /// It handles no signals, and logs through [`tracing`].
 pub struct Proxy {
     addresses: Vec<SocketAddr>,
-    admin_address: Option<SocketAddr>,
+    /// At the start, Unix sockets included.
+    pub(crate) bound: Vec<SocketAddress>,
+    pub(crate) admin_bound: Option<SocketAddress>,
     live: Arc<Live>,
     pub(crate) control: Handle,
     running: Option<Running>,
@@ -58,22 +61,26 @@ impl Proxy {
     /// # Errors
     /// If an address cannot be bound or a thread cannot be started.
     pub fn start(config: Config) -> Result<Self, StartError> {
-        let process = config.process.clone();
-        let wanted: Vec<ListenAddress> =
-            process.listeners.iter().map(|each| each.address).collect();
-        let bind = |setting, address: ListenAddress| {
-            let failed =
-                |source| StartError::Bind { setting, address: address.to_string(), source };
-            server::bind(address, &wanted).map_err(failed)
-        };
-        let mut listeners = Vec::new();
-        for (index, &address) in wanted.iter().enumerate() {
-            listeners.push(Listener { socket: bind("listen", address)?, index });
-        }
-        let admin = process.admin.map(|address| bind("admin", address)).transpose()?;
-        let addresses =
-            listeners.iter().map(|each| each.socket.local_addr()).collect::<io::Result<_>>()?;
-        let admin_address = admin.as_ref().map(TcpListener::local_addr).transpose()?;
+        Self::start_inheriting(config, Vec::new())
+    }
+
+    /// Those of `inherited` that the config names are used in place of binding.
+    pub(crate) fn start_inheriting(
+        config: Config,
+        inherited: Vec<Listener>,
+    ) -> Result<Self, StartError> {
+        let (process, mut binder) = (config.process.clone(), Binder::new(inherited));
+        let listeners =
+            binder.bind(&process).map_err(|BindError { setting, address, source }| {
+                StartError::Bind { setting, address, source }
+            })?;
+        binder.commit(&listeners);
+        let address = |listening: &Listening| listening.listener.address.clone();
+        let bound: Vec<SocketAddress> = listeners.serving.iter().map(address).collect();
+        let admin_bound = listeners.admin.as_ref().map(address);
+        let (workers, for_workers) = handovers(listeners.serving);
+        let (admin, for_admin) = handovers(listeners.admin.into_iter().collect());
+        let listeners = ListenerControl { binder, workers, admin };
 
         let cpus = || thread::available_parallelism().map_or(1, NonZero::get);
         let live = Arc::new(Live::new(process.workers.unwrap_or_else(cpus)));
@@ -82,34 +89,29 @@ impl Proxy {
         let (report, started) = mpsc::channel();
         let shared = live.clone();
         let control_thread = rt::spawn_thread("ringway-control".into(), move || async move {
-            let controller = Controller::start(config, shared.clone()).await;
-            let admin = admin.map(tokio::net::TcpListener::from_std).transpose().map(|listener| {
-                let admin = Admin::new(shared, controller.handle());
-                listener.map(|listener| Task::spawn(admin::serve(listener, admin)))
-            });
-            match admin {
-                Ok(_admin) => {
-                    let _ = report.send(Ok(controller.handle()));
-                    let _control = Task::spawn(controller.run());
-                    let _ = stopped.await;
-                }
-                Err(error) => _ = report.send(Err(error)),
-            }
+            let controller = Controller::start(config, shared.clone(), listeners).await;
+            let _admin =
+                Task::spawn(admin::serve(for_admin, Admin::new(shared, controller.handle())));
+            let _ = report.send(controller.handle());
+            let _control = Task::spawn(controller.run());
+            let _ = stopped.await;
         })?;
-        let control = started.recv().map_err(io::Error::other)??;
-        let workers = Workers::start(&live, listeners)?;
+        let control = started.recv().map_err(io::Error::other)?;
+        let workers = Workers::start(&live, for_workers)?;
         let running = Some(Running { workers, stop_control, control_thread });
-        Ok(Self { addresses, admin_address, live, control, running })
+        let addresses = bound.iter().filter_map(SocketAddress::tcp).collect();
+        Ok(Self { addresses, bound, admin_bound, live, control, running })
     }
 
-    /// The addresses of `listen` in order, with the real port where the config gave 0.
+    /// The TCP addresses of `listen` at the start, in order, with the real port where the config
+    /// gave 0.
     pub fn addresses(&self) -> &[SocketAddr] {
         &self.addresses
     }
 
-    /// The admin listener's address, unless it is off.
+    /// The admin listener's address at the start, unless it was off or a Unix socket.
     pub fn admin_address(&self) -> Option<SocketAddr> {
-        self.admin_address
+        self.admin_bound.as_ref()?.tcp()
     }
 
     /// Stops accepting after `shutdown_delay`, and blocks until what is in flight is done or

@@ -22,11 +22,14 @@ mod dns;
 mod headers;
 mod instance;
 mod json;
+mod listen;
 mod metrics;
 mod pool;
 mod proxy;
+mod request_id;
 pub mod ring;
 mod rt;
+mod segments;
 mod server;
 mod target;
 #[cfg(test)]
@@ -42,10 +45,12 @@ pub use self::instance::{Proxy, StartError};
 
 /// Each parser's name and the check that `fuzz/run` feeds.
 #[cfg(fuzzing)]
-pub const PARSERS: [(&str, fn(&[u8])); 15] = [
+pub const PARSERS: [(&str, fn(&[u8])); 18] = [
     ("cookies", proxy::invariants::cookies),
     ("queries", proxy::invariants::queries),
     ("targets", proxy::invariants::targets),
+    ("stripped_paths", proxy::invariants::stripped_paths),
+    ("redirects", proxy::invariants::redirects),
     ("forwarded_addresses", proxy::invariants::forwarded_addresses),
     ("tagged_ids", proxy::invariants::tagged_ids),
     ("handshakes", proxy::invariants::handshakes),
@@ -55,6 +60,7 @@ pub const PARSERS: [(&str, fn(&[u8])); 15] = [
     ("boundaries", transfer::invariants::boundaries),
     ("grpc_health", control::invariants::grpc_health),
     ("pem", tls::invariants::pem),
+    ("proxy_headers", server::invariants::proxy_headers),
     ("templates", config::invariants::templates),
     ("addresses", config::invariants::addresses),
     ("config", config::invariants::config),

@@ -6,9 +6,12 @@
 use bytes::{Bytes, BytesMut};
 use http::Uri;
 use http::request::Parts;
+use http::uri::InvalidUri;
 use percent_encoding::percent_encode_byte;
 
-const REFUSED: &[u8] = b"\"<>`";
+fn is_refused(byte: u8) -> bool {
+    matches!(byte, b'"' | b'<' | b'>' | b'`')
+}
 
 /// A request's extension, with its path and query in both forms.
 #[derive(Clone)]
@@ -20,7 +23,7 @@ pub(crate) struct Unescaped {
 /// Escapes the target of the request line that is the first `length` bytes of `input`, if need be.
 #[inline]
 pub(crate) fn escape_line(input: &mut BytesMut, length: usize) -> Option<Unescaped> {
-    let may_be_refused = |byte: &u8| matches!(byte, b'"' | b'<' | b'>' | b'`' | 0x80..);
+    let may_be_refused = |&byte: &u8| is_refused(byte) || !byte.is_ascii();
     input[..length].iter().any(may_be_refused).then(|| escape_rare_line(input, length))?
 }
 
@@ -49,7 +52,7 @@ fn escape(target: &[u8]) -> Vec<u8> {
     let mut escaped = Vec::with_capacity(target.len());
     for chunk in target.utf8_chunks() {
         for byte in chunk.valid().bytes() {
-            if REFUSED.contains(&byte) {
+            if is_refused(byte) {
                 escaped.extend(percent_encode_byte(byte).bytes());
             } else {
                 escaped.push(byte);
@@ -58,6 +61,19 @@ fn escape(target: &[u8]) -> Vec<u8> {
         escaped.extend(chunk.invalid().iter().flat_map(|&byte| percent_encode_byte(byte).bytes()));
     }
     escaped
+}
+
+/// Makes `sent` the path and query, as if the client had sent that.
+pub(crate) fn replace(head: &mut Parts, sent: Vec<u8>) -> Result<(), InvalidUri> {
+    if let Ok(uri) = Uri::try_from(&sent[..]) {
+        head.uri = uri;
+        head.extensions.remove::<Unescaped>();
+    } else {
+        let escaped = escape(&sent);
+        head.uri = Uri::try_from(&escaped[..])?;
+        head.extensions.insert(Unescaped { sent: sent.into(), escaped: escaped.into() });
+    }
+    Ok(())
 }
 
 /// The path and query as the client sent them, unless a stage has changed them since.

@@ -9,6 +9,8 @@ use http::request::Parts;
 use http::{Method, Version};
 use serde::{Serialize, Serializer};
 
+use crate::request_id::RequestId;
+
 /// Longer text from a client is cut, so that the queue's memory is bounded.
 const MAX_PATH_BYTES: usize = 2048;
 const MAX_METHOD_BYTES: usize = 32;
@@ -37,6 +39,10 @@ pub(crate) struct Entry {
     pub rerouted: Option<&'static str>,
     pub error: Option<&'static str>,
     pub last_failure: Option<Box<str>>,
+    #[serde(rename = "queued_ms", serialize_with = "milliseconds")]
+    pub queued: Option<Duration>,
+    #[serde(serialize_with = "displayed")]
+    pub request_id: RequestId,
 }
 
 impl Entry {
@@ -69,6 +75,8 @@ impl Entry {
             rerouted: None,
             error: None,
             last_failure: None,
+            queued: None,
+            request_id: RequestId::new(),
         })
     }
 }

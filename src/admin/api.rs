@@ -99,8 +99,11 @@ fn member(member: &Member, share: f64) -> Value {
         "state": state,
         "share": share,
         "in_flight": upstream.in_flight(),
+        "max_in_flight": upstream.load.limit(),
+        "queued": upstream.load.queued(),
+        "backup": member.backup,
         "requests": upstream.requests(),
-        "resolved": member.endpoint.sockets,
+        "resolved": member.endpoint.sockets.iter().map(ToString::to_string).collect::<Vec<_>>(),
         "last_failure": last_failure,
         "sessions": sessions(&upstream.ties),
         "drain": upstream.ties.drain().map(|drain| json!({

@@ -5,10 +5,10 @@ use std::time::UNIX_EPOCH;
 
 use super::families::{Family, Scrape};
 use crate::metrics::{
-    ChangeCause, CopyResult, FailureReason, Label, Loss, Reroute, RoutedBy, StreamKind, Tie,
-    TrafficTotals,
+    BadProxyHeader, ChangeCause, CopyResult, FailureReason, Label, Loss, QueueExit, Reroute,
+    RoutedBy, StreamKind, Tie, TrafficTotals,
 };
-use crate::pool::{Live, Member, PoolView, Standing};
+use crate::pool::{Live, Load, Member, PoolView, Standing};
 use crate::rt::lock;
 use crate::tls::Expiry;
 
@@ -16,6 +16,7 @@ pub(super) fn render(live: &Live) -> String {
     let snapshot = live.snapshot.load_full();
     let mut scrape = Scrape::default();
     upstreams(&mut scrape, &snapshot.pools);
+    queues(&mut scrape, &snapshot.pools);
     requests(&mut scrape, live, &snapshot.pools);
     pools(&mut scrape, &snapshot.pools);
     sessions(&mut scrape, &snapshot.pools);
@@ -69,6 +70,37 @@ fn upstreams(scrape: &mut Scrape, pools: &[Arc<PoolView>]) {
             for &reason in FailureReason::ALL {
                 let count = member.upstream.failures(reason);
                 family.add(&[pool, upstream, ("reason", reason.text())], count as f64);
+            }
+        }
+        for pool in pools.iter().filter(|pool| pool.config.retry_on.is_some()) {
+            for ([pool, upstream], member, _) in members(std::slice::from_ref(pool)) {
+                let count = member.upstream.bad_statuses();
+                family.add(&[pool, upstream, ("reason", "status")], count as f64);
+            }
+        }
+    });
+}
+
+/// Only an upstream with `max_in_flight` has these.
+fn queues(scrape: &mut Scrape, pools: &[Arc<PoolView>]) {
+    let capped = || {
+        let loads = members(pools).map(|(labels, member, _)| (labels, &member.upstream.load));
+        loads.filter(|(_, load)| load.limit().is_some())
+    };
+    let each = |value: fn(&Load) -> f64| {
+        move |family: &mut Family| capped().for_each(|(labels, it)| family.add(&labels, value(it)))
+    };
+    let limit = each(|load| load.limit().unwrap_or_default() as f64);
+    scrape.gauge("ringway_upstream_max_in_flight", "Its max_in_flight.", limit);
+    let queued = each(|load| load.queued() as f64);
+    scrape.gauge("ringway_upstream_queued", "Requests that wait for their turn on it.", queued);
+    let waited = each(|load| load.time_waited().as_secs_f64());
+    scrape.counter("ringway_queue_wait_seconds_total", "Time spent in its queue.", waited);
+    let help = "Requests that found it at max_in_flight, by what came of them.";
+    scrape.counter("ringway_queue_requests_total", help, |family| {
+        for ([pool, upstream], load) in capped() {
+            for &exit in QueueExit::ALL {
+                family.add(&[pool, upstream, ("result", exit.text())], load.exits(exit) as f64);
             }
         }
     });
@@ -236,6 +268,13 @@ fn process(scrape: &mut Scrape, live: &Live) {
         "Connections past max_connections.",
         refused,
     );
+    let help = "Connections closed for want of a trusted, valid PROXY header.";
+    scrape.counter("ringway_proxy_protocol_errors_total", help, |family| {
+        for &reason in BadProxyHeader::ALL {
+            let count = live.counts.sum(|counts| &counts.bad_proxy_headers[reason as usize]);
+            family.add(&[("reason", reason.text())], count as f64);
+        }
+    });
     let received = only(live.counts.sum(|counts| &counts.bytes_received));
     scrape.counter("ringway_received_bytes_total", "Bytes of HTTP read from clients.", received);
     let sent = only(live.counts.sum(|counts| &counts.bytes_sent));

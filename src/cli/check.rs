@@ -6,9 +6,9 @@ use std::path::Path;
 use super::error::Error;
 use super::offline::{self, Names, Pool};
 use super::{config_file, table};
-use crate::access;
-use crate::config::{Config, ConfigError};
+use crate::config::{Config, ConfigError, ListenAddress};
 use crate::control::find_loops;
+use crate::{access, listen};
 
 pub(super) fn run(path: &Path) -> Result<(), Error> {
     let config = config_file::load(path)?;
@@ -17,7 +17,7 @@ pub(super) fn run(path: &Path) -> Result<(), Error> {
         return Err(ConfigError::general(&path.display().to_string(), fault).into());
     }
     let mut out = BufWriter::new(io::stdout().lock());
-    for Pool { config, upstreams, ring, listing } in pools {
+    for pool @ Pool { config, ring, listing, standby } in &pools {
         for error in &listing.errors {
             let (pool, name, reason) = (&config.name, &error.name, &error.reason);
             offline::warn(&format!("pool {pool}: {name} does not resolve from here: {reason}"));
@@ -31,18 +31,17 @@ pub(super) fn run(path: &Path) -> Result<(), Error> {
             "pool {}: key {key}{session}; scheme {scheme}; fingerprint {fingerprint:016x}",
             config.name
         )?;
-        let given = listing.members.iter().map(|member| member.config.weight);
-        let rows = upstreams.iter().zip(given).zip(ring.shares()).map(
-            |((upstream, weight), (_, share))| {
+        let rows = pool.upstreams().zip(standby).zip(ring.shares()).map(
+            |((upstream, &waits), (_, share))| {
                 let share = match upstream {
                     _ if upstream.drain => "draining".to_owned(),
-                    _ if upstream.weight < weight => "standby".to_owned(),
+                    _ if waits => "standby".to_owned(),
                     _ => table::percent(share),
                 };
                 [
                     upstream.name.to_string(),
                     upstream.address.authority.clone(),
-                    weight.to_string(),
+                    upstream.weight.to_string(),
                     share,
                 ]
             },
@@ -57,5 +56,10 @@ pub(super) fn run(path: &Path) -> Result<(), Error> {
 fn faults(config: &Config, pools: &[Pool]) -> impl Iterator<Item = String> {
     let log = config.process.access_log.as_ref().and_then(|target| access::check(target).err());
     let loops = pools.iter().flat_map(|pool| find_loops(config, &pool.config, &pool.listing));
-    log.map(|error| format!("access_log: {error}")).into_iter().chain(loops)
+    let listening = config.process.listeners.iter().map(|listener| &listener.address);
+    let sockets = listening.chain(&config.process.admin).filter_map(|address| {
+        let ListenAddress::Unix(path) = address else { return None };
+        listen::check_path(path).err().map(|error| format!("cannot listen on {address}: {error}"))
+    });
+    log.map(|error| format!("access_log: {error}")).into_iter().chain(sockets).chain(loops)
 }

@@ -78,11 +78,11 @@ fn weights(pool: &Pool) -> HashMap<&str, f64> {
 /// Pairs of an old name that goes and a new one that comes at the same address.
 fn renames<'a>(old: &'a Pool, new: &'a Pool) -> Vec<(&'a str, &'a str)> {
     let (before, after) = (weights(old), weights(new));
-    let place = |upstream: &'a UpstreamConfig| (&upstream.address.host, upstream.address.port);
-    let gone = old.upstreams.iter().filter(|upstream| !after.contains_key(&*upstream.name));
+    let place = |upstream: &'a UpstreamConfig| &upstream.address.location;
+    let gone = old.upstreams().filter(|upstream| !after.contains_key(&*upstream.name));
     let mut gone: HashMap<_, &str> =
         gone.map(|upstream| (place(upstream), &*upstream.name)).collect();
-    let come = new.upstreams.iter().filter(|upstream| !before.contains_key(&*upstream.name));
+    let come = new.upstreams().filter(|upstream| !before.contains_key(&*upstream.name));
     come.filter_map(|upstream| Some((gone.remove(&place(upstream))?, &*upstream.name))).collect()
 }
 
@@ -112,6 +112,9 @@ fn judge(old: &Pool, new: &Pool, moved: f64) -> (f64, Vec<String>) {
             .count();
         let why = match (renames.first(), new.config.scheme) {
             _ if old.config.scheme != new.config.scheme => "The `ring` settings differ.".to_owned(),
+            (_, Scheme::NginxIpHash) => "This scheme deals every address out again when the list \
+                 or a weight changes. To take an upstream out, keep its line and set `drain: true`."
+                .to_owned(),
             (Some((from, to)), _) => {
                 format!("{from} is renamed {to}, and a name is an identity: keep `name: {from}`.")
             }

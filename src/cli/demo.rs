@@ -53,7 +53,7 @@ upstreams:
 "
     );
     std::fs::write(&path, yaml)?;
-    run::serve(Config::load(&path)?, |proxy| {
+    run::serve(Config::load(&path)?, Vec::new(), |proxy| {
         let (&[listen], Some(admin)) = (proxy.addresses(), proxy.admin_address()) else {
             return Ok(());
         };

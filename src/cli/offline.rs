@@ -23,13 +23,19 @@ pub(super) enum Names {
 
 pub(super) struct Pool {
     pub config: Arc<PoolConfig>,
-    /// Listed and discovered, in the order of the ring's nodes.
-    pub upstreams: Vec<UpstreamConfig>,
     pub ring: Ring,
+    /// Its members are in the order of the ring's nodes.
     pub listing: Listing,
+    /// For each member, true if others come before it.
+    pub standby: Vec<bool>,
 }
 
 impl Pool {
+    /// Listed and discovered.
+    pub fn upstreams(&self) -> impl Iterator<Item = &UpstreamConfig> {
+        self.listing.members.iter().map(|member| &member.config)
+    }
+
     /// A result from a ring that lacks some of its members would be wrong without looking it.
     pub fn ensure_complete(&self) -> Result<&Self, Error> {
         let has_none = |entry: &&Discovered| {
@@ -67,17 +73,13 @@ pub(super) fn pools(config: &Config, names: Names) -> Result<Vec<Pool>, Error> {
         }
         let pool = |config: &Arc<PoolConfig>| {
             let listing = discovery.list(config);
-            let mut upstreams: Vec<_> =
-                listing.members.iter().map(|it| it.config.clone()).collect();
-            let standby = standby(
-                listing.members.iter().map(|it| (&it.origin, it.config.node().weight() > 0.0)),
-            );
-            for (upstream, _) in upstreams.iter_mut().zip(standby).filter(|(_, waits)| *waits) {
-                upstream.weight = 0.0;
-            }
-            let ring =
-                Ring::with_scheme(config.scheme, upstreams.iter().map(UpstreamConfig::node))?;
-            Ok(Pool { config: config.clone(), upstreams, ring, listing })
+            let standby = standby(listing.members.iter().map(|it| (&it.config, &it.origin, true)));
+            let nodes = listing.members.iter().zip(&standby).map(|(member, &waits)| {
+                let node = member.config.node();
+                if waits { node.with_weight(0.0) } else { node }
+            });
+            let ring = Ring::with_scheme(config.scheme, nodes)?;
+            Ok(Pool { config: config.clone(), ring, listing, standby })
         };
         config.pools.iter().map(pool).collect()
     });

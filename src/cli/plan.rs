@@ -40,7 +40,7 @@ pub(super) fn run(options: &Options) -> Result<(), Error> {
     let (before, after) = (Config::load(&options.old)?, Config::load(&options.new)?);
     let [old, new] = [&before, &after].map(|config| offline::pools(config, Names::OfMembers));
     let (old, new, empty) = (old?, new?, Ring::new([])?);
-    if before.route_table() != after.route_table() {
+    if !before.routes_like(&after) {
         offline::warn(
             "`routes` changes, so requests may go to another pool; that is not counted here",
         );

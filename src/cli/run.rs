@@ -9,6 +9,7 @@ use super::system::{self, ServiceState};
 use crate::config::{Config, ConfigError, PoolConfig};
 use crate::control::Trigger;
 use crate::instance::Proxy;
+use crate::listen::{self, Listener};
 use crate::rt;
 
 const POOLS_ANNOUNCED: usize = 20;
@@ -34,12 +35,13 @@ pub(super) struct Options {
 }
 
 pub(super) fn run(options: &Options) -> Result<(), Error> {
+    let inherited = listen::inherited()?;
     let config = if options.to.is_empty() {
         config_file::load(options.config.path())?
     } else {
         from_flags(options)?
     };
-    serve(config, |_| Ok(()))
+    serve(config, inherited, |_| Ok(()))
 }
 
 /// Flags become a config, so that they are checked by the same rules.
@@ -64,6 +66,7 @@ fn from_flags(options: &Options) -> Result<Config, ConfigError> {
 /// Serves until told to stop. `started` runs once the listeners are bound.
 pub(super) fn serve(
     config: Config,
+    inherited: Vec<Listener>,
     started: impl FnOnce(&Proxy) -> Result<(), Error>,
 ) -> Result<(), Error> {
     announce(&config);
@@ -75,9 +78,9 @@ pub(super) fn serve(
         let mut hangup = signal(SignalKind::hangup())?;
         let mut rotated = signal(SignalKind::user_defined1())?;
 
-        let proxy = Proxy::start(config)?;
-        let listen: Vec<String> = proxy.addresses().iter().map(ToString::to_string).collect();
-        let admin = proxy.admin_address().map_or("off".to_owned(), |address| address.to_string());
+        let proxy = Proxy::start_inheriting(config, inherited)?;
+        let listen: Vec<String> = proxy.bound.iter().map(ToString::to_string).collect();
+        let admin = proxy.admin_bound.as_ref().map_or("off".to_owned(), ToString::to_string);
         tracing::info!(listen = listen.join(" "), admin, workers = proxy.workers(), "serving");
         system::notify(ServiceState::Ready);
         started(&proxy)?;

@@ -1,57 +1,33 @@
-//! Addresses to listen on and to connect to.
+//! Addresses to connect to.
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::{Path, PathBuf};
 
 use super::scalar::{Scalar, keyword};
+use super::unix_socket;
 
-/// Where a listener binds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum ListenAddress {
-    /// Every interface, IPv4 and IPv6.
-    Everywhere(u16),
-    At(SocketAddr),
+/// What a socket is bound or connected to.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum SocketAddress {
+    Tcp(SocketAddr),
+    Unix(PathBuf),
 }
 
-impl ListenAddress {
-    pub fn parse(text: &str) -> Result<Self, String> {
-        let port = |digits: &str| digits.parse::<u16>().ok();
-        let named = |(host, digits): (&str, &str)| match host.to_ascii_lowercase().as_str() {
-            "" | "*" => port(digits).map(Self::Everywhere),
-            "localhost" => port(digits).map(|port| Self::At((Ipv4Addr::LOCALHOST, port).into())),
-            _ => None,
-        };
-        let address = text.parse().ok().map(Self::At);
-        address.or_else(|| named(text.split_once(':').unwrap_or(("", text)))).ok_or_else(|| {
-            "should be IP:PORT, such as 127.0.0.1:8080, or :PORT for every interface".into()
-        })
-    }
-
-    pub fn port(self) -> u16 {
+impl SocketAddress {
+    pub fn tcp(&self) -> Option<SocketAddr> {
         match self {
-            Self::Everywhere(port) => port,
-            Self::At(address) => address.port(),
+            Self::Tcp(address) => Some(*address),
+            Self::Unix(_) => None,
         }
     }
-
-    /// True if binding one would keep the other from being bound.
-    pub(super) fn overlaps(self, other: Self) -> bool {
-        self.port() == other.port()
-            && match (self, other) {
-                (Self::At(one), Self::At(other)) => {
-                    let is_wildcard = one.ip().is_unspecified() || other.ip().is_unspecified();
-                    one == other || (is_wildcard && one.is_ipv4() == other.is_ipv4())
-                }
-                _ => true,
-            }
-    }
 }
 
-impl fmt::Display for ListenAddress {
+impl fmt::Display for SocketAddress {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Everywhere(port) => write!(f, ":{port}"),
-            Self::At(address) => address.fmt(f),
+            Self::Tcp(address) => address.fmt(f),
+            Self::Unix(path) => write!(f, "unix:{}", path.display()),
         }
     }
 }
@@ -102,23 +78,59 @@ pub(super) fn protocol() -> Scalar<Protocol> {
 /// Where an upstream is.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Address {
-    pub host: Host,
-    pub port: u16,
+    pub location: Location,
     pub https: bool,
-    /// Host and port as written, which is the upstream's default name.
+    /// As written, less any scheme, which is the upstream's default name.
     pub authority: String,
 }
 
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Location {
+    Tcp(Host, u16),
+    Unix(PathBuf),
+}
+
 impl Address {
+    /// The name to look up, if it has one.
+    pub fn host_name(&self) -> Option<&str> {
+        match &self.location {
+            Location::Tcp(Host::Name(name), _) => Some(name),
+            Location::Tcp(Host::Ip(_), _) | Location::Unix(_) => None,
+        }
+    }
+
+    pub fn is_unix_socket(&self) -> bool {
+        matches!(self.location, Location::Unix(_))
+    }
+
+    /// Where to connect, given the addresses of any host name.
+    pub fn sockets(&self, resolved: &[IpAddr]) -> Vec<SocketAddress> {
+        let (ips, port) = match &self.location {
+            Location::Unix(path) => return vec![SocketAddress::Unix(path.clone())],
+            Location::Tcp(Host::Ip(ip), port) => (std::slice::from_ref(ip), *port),
+            Location::Tcp(Host::Name(_), port) => (resolved, *port),
+        };
+        ips.iter().map(|&ip| SocketAddress::Tcp((ip, port).into())).collect()
+    }
+
+    /// A Unix socket has none to change.
     pub fn with_port(self, port: u16) -> Self {
-        let authority = match &self.host {
+        let Location::Tcp(host, _) = self.location else { return self };
+        let authority = match &host {
             Host::Ip(ip) => SocketAddr::new(*ip, port).to_string(),
             Host::Name(name) => format!("{name}:{port}"),
         };
-        Self { port, authority, ..self }
+        Self { location: Location::Tcp(host, port), authority, ..self }
     }
 
-    pub fn parse(text: &str) -> Result<Self, String> {
+    /// A relative path starts at `folder`.
+    pub(super) fn parse(text: &str, folder: &Path) -> Result<Self, String> {
+        let Some(path) = unix_socket::parse(text, folder) else { return Self::parse_tcp(text) };
+        let authority = format!("unix:{}", text.split_once(':').map_or(text, |(_, path)| path));
+        Ok(Self { location: Location::Unix(path?), https: false, authority })
+    }
+
+    pub fn parse_tcp(text: &str) -> Result<Self, String> {
         if text.contains([',', ' ']) {
             return Err("should be one address; write several as a list, as in [a:80, b:80]".into());
         }
@@ -145,6 +157,7 @@ impl Address {
         };
         let host = Host::parse(host)?;
         let port = port.ok_or("has no port; write HOST:PORT or http://HOST")?;
-        Ok(Self { host, port, https: default_port == Some(443), authority: authority.to_owned() })
+        let (location, https) = (Location::Tcp(host, port), default_port == Some(443));
+        Ok(Self { location, https, authority: authority.to_owned() })
     }
 }

@@ -6,7 +6,7 @@ use std::fmt;
 const SHOWN: usize = 25;
 
 /// What other proxies and platforms call a setting, and its name here.
-const OTHER_WORDS: [(&str, &str); 9] = [
+const OTHER_WORDS: [(&str, &str); 16] = [
     ("backend backends servers targets endpoints", "upstreams"),
     ("check checks probe probes", "health"),
     ("hash hash_key hash_on", "key"),
@@ -16,6 +16,13 @@ const OTHER_WORDS: [(&str, &str); 9] = [
     ("ip ip_hash source remote_addr", "client_ip"),
     ("cookie", "sticky_cookie"),
     ("sni", "server_name"),
+    ("max_conns maxconn max_requests", "max_in_flight"),
+    ("proxy_next_upstream retry-on", "retry_on"),
+    ("accept-proxy accept_proxy", "proxy_protocol"),
+    ("return deny", "respond"),
+    ("redir", "redirect"),
+    ("delete del hide unset", "remove"),
+    ("append", "add"),
 ];
 
 /// One mistake, or one thing worth a warning.

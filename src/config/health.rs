@@ -4,14 +4,14 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use http::uri::{Authority, PathAndQuery};
-use http::{HeaderMap, HeaderName, HeaderValue, Method};
+use http::{HeaderMap, HeaderValue, Method};
 use serde_json::json;
 
 use super::address::{Protocol, protocol};
+use super::header_rules::{by_name, header_name, header_value, value_schema};
 use super::reader::Section;
 use super::scalar::{Scalar, boolean, parse_boolean, positive_duration, status_range, text, whole};
 use super::setting::{Syntax, list, one_or_more, settings};
-use crate::headers;
 
 const MAX_HEADERS: usize = 100;
 const MAX_SERVICE_BYTES: usize = 1000;
@@ -86,32 +86,21 @@ fn grpc_service() -> Scalar<Option<String>> {
     })
 }
 
-fn method(text: &str) -> Result<Method, String> {
+pub(super) fn method(text: &str) -> Result<Method, String> {
     let method = text.to_ascii_uppercase().parse().ok().filter(|method| method != Method::CONNECT);
     method.ok_or_else(|| "should be a method, such as GET, HEAD or OPTIONS".into())
 }
 
 fn fields() -> Syntax<HeaderMap> {
-    let schema = json!({"type": ["object", "null"], "additionalProperties": {"type": ["string", "number", "boolean"]}});
-    Syntax::new(schema, |field, fields: &mut HeaderMap| {
+    Syntax::new(by_name(value_schema()), |field, fields: &mut HeaderMap| {
         let entries = field.entries();
         if entries.len() > MAX_HEADERS {
             return field.error(format!("may have at most {MAX_HEADERS} headers"));
         }
         fields.clear();
         for (name, value) in entries {
-            // The value is not quoted back, since it may be a secret.
-            match (name.parse::<HeaderName>(), value.text().map(HeaderValue::from_str)) {
-                (Err(_), _) => value.error("is not a valid header name"),
-                (Ok(name), _) if headers::is_for_one_hop(&name) => {
-                    value.error("belongs to the connection or the framing, which ringway sets");
-                }
-                (_, Some(Err(_))) => value.error(
-                    "a header's value cannot hold a line break or another control character",
-                ),
-                (Ok(name), Some(Ok(value))) => _ = fields.insert(name, value),
-                (_, None) => {}
-            }
+            let text = value.text().and_then(|text| header_value(text, &value));
+            fields.extend(header_name(name, &value).zip(text));
         }
     })
 }
@@ -143,5 +132,19 @@ pub(super) fn statuses() -> Syntax<Statuses> {
         if field.list().is_empty() {
             field.error("needs at least one status");
         }
+    })
+}
+
+/// `off`, or an empty list, is none.
+pub(super) fn retry_statuses() -> Syntax<Option<Statuses>> {
+    let schema = json!({"anyOf": [one_or_more(status_range().schema), {"enum": ["off", false]}]});
+    Syntax::new(schema, |field, statuses| {
+        let errors =
+            status_range().only(|it| *it.start() >= 400, "should be an error, from 400 to 599");
+        let mut ranges = Vec::new();
+        if field.switch() != Some(false) {
+            list(errors).read(field, &mut ranges);
+        }
+        *statuses = (!ranges.is_empty()).then_some(Statuses(ranges));
     })
 }

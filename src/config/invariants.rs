@@ -1,25 +1,37 @@
 //! What must hold for any input to the config's parsers. Property tests and the fuzzer both feed these.
 
-use super::{Address, Config, Files, KeySource, ListenAddress};
+use super::{Address, Config, Files, KeySource, ListenAddress, Location, RedirectTarget, Template};
 
 /// Whatever is accepted means the same when it is written out again.
 pub fn addresses(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
-    if let Ok(address) = Address::parse(&text) {
+    if let Ok(address) = Address::parse_tcp(&text) {
         let scheme = if address.https { "https" } else { "http" };
         assert_eq!(
-            Address::parse(&format!("{scheme}://{}", address.authority)).as_ref(),
+            Address::parse_tcp(&format!("{scheme}://{}", address.authority)).as_ref(),
             Ok(&address)
         );
-        assert!(address.authority.parse::<http::uri::Authority>().is_ok() && address.port > 0);
+        assert!(address.authority.parse::<http::uri::Authority>().is_ok());
+        assert!(matches!(address.location, Location::Tcp(_, 1..)));
     }
-    if let Ok(address) = ListenAddress::parse(&text) {
-        assert_eq!(ListenAddress::parse(&address.to_string()), Ok(address));
+    let here = std::path::Path::new("");
+    if let Some(address) = Address::parse(&text, here).ok().filter(Address::is_unix_socket) {
+        assert_eq!(Address::parse(&address.authority, here).as_ref(), Ok(&address));
+        let Location::Unix(path) = &address.location else { unreachable!() };
+        assert!(std::os::unix::net::SocketAddr::from_pathname(path).is_ok());
+    }
+    if let Ok(address) = ListenAddress::parse(&text, here) {
+        assert_eq!(ListenAddress::parse(&address.to_string(), here), Ok(address));
     }
 }
 
-/// The same for key sources, templates among them.
+/// The same for key sources, templates among them. Text with no `{` is its own template.
 pub fn templates(input: &[u8]) {
+    let text = String::from_utf8_lossy(input);
+    if !text.contains('{') {
+        assert_eq!(Template::parse(&text).unwrap().fixed(), Some(&*text));
+    }
+    let _ = Template::parse(&text).map(RedirectTarget::new);
     for prefix in ["", "template:"] {
         if let Ok(source) =
             KeySource::parse(format!("{prefix}{}", String::from_utf8_lossy(input)).trim())
@@ -64,7 +76,7 @@ mod tests {
         #![proptest_config(seeded(1000))]
 
         #[test]
-        fn addresses(input in soup(&["http://", "HTTPS://", "[", "]", "::1", "1.2.3.4", "a.b", ":", "80", "0", "/", "@", ".", "*"])) {
+        fn addresses(input in soup(&["http://", "HTTPS://", "unix:", "[", "]", "::1", "1.2.3.4", "a.b", ":", "80", "0", "/", "@", ".", "*"])) {
             super::addresses(&input);
         }
 

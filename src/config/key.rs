@@ -30,7 +30,6 @@ const KINDS: &[&str] = &[
 /// Bounds what a config can make each request cost.
 const MAX_SOURCES: usize = 16;
 const MAX_REGEX_BYTES: usize = 256 << 10;
-const MAX_REGEXES: usize = 256;
 
 #[derive(Clone, Debug)]
 pub(crate) enum KeySource {
@@ -77,14 +76,11 @@ fn read(field: &Field<'_>) -> Vec<KeySource> {
             _ => item.fail("should name one source; make a list to try several in turn"),
         }
     };
-    if field.regexes().get() >= MAX_REGEXES {
-        field.error(format!(
-            "a config may have about {MAX_REGEXES} regexes; set a shared key at the top level"
-        ));
+    if !field.has_room_for_regexes() {
         return Vec::new();
     }
     let sources: Vec<KeySource> = items.iter().filter_map(read_one).collect();
-    field.regexes().update(|count| count + sources.iter().map(KeySource::regexes).sum::<usize>());
+    field.note_regexes(sources.iter().map(KeySource::regexes).sum());
     if sources.len() == items.len() {
         check_order(&sources, &items);
     }

@@ -1,17 +1,20 @@
 //! From a file to validated settings. The only part that knows YAML.
 
 mod address;
+mod capacity;
 mod certificates;
 mod differences;
 mod encoding;
 mod error;
 mod files;
+mod header_rules;
 mod health;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod invariants;
 mod key;
 mod keys_in_use;
 mod limits;
+mod listeners;
 mod pem_files;
 mod placement;
 mod pool;
@@ -27,32 +30,42 @@ mod setting;
 mod stateful;
 mod stickiness;
 mod sticky_cookie;
+mod template;
 #[cfg(test)]
 mod tests;
+mod unix_socket;
 mod upstreams;
 mod yaml;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub(crate) use self::address::{Address, Host, ListenAddress, Protocol};
+pub(crate) use self::address::{Address, Host, Location, Protocol, SocketAddress};
+pub(crate) use self::capacity::QueueLimits;
 pub use self::error::ConfigError;
 pub(crate) use self::files::Files;
+pub(crate) use self::header_rules::{Edit, HeaderRules, Rule, RuleValue};
 pub(crate) use self::health::HealthCheck;
 pub(crate) use self::key::{KeySource, Piece};
 pub(crate) use self::limits::ClientLimits;
+pub(crate) use self::listeners::{ListenAddress, ListenerConfig};
 pub(crate) use self::placement::BoundedLoad;
 pub(crate) use self::pool::{HostRule, PoolConfig, Timeouts};
 use self::pools::Pools;
-pub(crate) use self::process::{HeaderCase, ListenerConfig, LogTarget, ProcessConfig};
+pub(crate) use self::pools::choose_pool;
+pub(crate) use self::process::{HeaderCase, LogTarget, ProcessConfig};
 use self::reader::Reader;
-pub(crate) use self::routes::{Routes, choose_pool};
+pub(crate) use self::routes::{
+    Action, Escaping, FixedResponse, Redirect, RedirectTarget, Route, Routes,
+};
 pub(crate) use self::schema::json_schema;
 pub(crate) use self::secrets::Secrets;
 pub(crate) use self::session::{App, Issued, Returned, Session};
 use self::setting::Settings;
 pub(crate) use self::stateful::Replicate;
 pub(crate) use self::sticky_cookie::{SameSite, StickyCookie};
+pub(crate) use self::template::{Part, Template, Variable};
+pub(crate) use self::unix_socket::Mode;
 pub(crate) use self::upstreams::{Discover, Discovered, UpstreamConfig};
 
 /// Validated settings, ready for [`Proxy::start`](crate::Proxy::start).
@@ -97,9 +110,10 @@ impl Config {
         }
     }
 
-    /// Equal for two configs that send every request to a pool of the same name.
-    pub(crate) fn route_table(&self) -> String {
-        self.routes.table(|pool| &self.pools[pool].name)
+    /// True if both send every request to a pool of the same name.
+    pub(crate) fn routes_like(&self, other: &Self) -> bool {
+        let [own, other] = [self, other].map(|it| it.routes.outline(|pool| &it.pools[pool].name));
+        own == other
     }
 
     /// Why requests to the pool called `name` may go elsewhere than under `old`, its ring apart.
@@ -130,7 +144,7 @@ impl Config {
             .section(&[ProcessConfig::NAMES, Pools::NAMES, PoolConfig::NAMES].concat());
         let mut process = ProcessConfig::default();
         process.overlay(&top);
-        let Pools { pools, routes } = pools::read(&top);
+        let Pools { pools, routes } = pools::read(&top, &process);
 
         process.certificates = reader.certificates();
         let warnings = reader.finish().map_err(failed)?;

@@ -39,9 +39,10 @@ fn factor(text: &str) -> Result<f64, String> {
 }
 
 fn scheme() -> Scalar<Scheme> {
-    use Scheme::{Caddy, Haproxy, Ketama, Nginx};
+    use Scheme::{Caddy, Haproxy, Ketama, Nginx, NginxIpHash};
     keyword(
-        [Scheme::default(), Nginx, Haproxy, Scheme::ENVOY, Caddy, Ketama].map(|it| (it.name(), it)),
+        [Scheme::default(), Nginx, NginxIpHash, Haproxy, Scheme::ENVOY, Caddy, Ketama]
+            .map(|it| (it.name(), it)),
     )
 }
 

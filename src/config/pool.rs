@@ -5,9 +5,11 @@ use std::time::Duration;
 
 use http::HeaderValue;
 
-use super::address::{Host, Protocol, protocol};
+use super::address::{Protocol, protocol};
+use super::capacity::{self, Capacity, QueueLimits};
 use super::certificates::UpstreamTls;
-use super::health::{self, Eject, HealthCheck};
+use super::header_rules::{self, HeaderRules};
+use super::health::{self, Eject, HealthCheck, Statuses};
 use super::key::{self, KeySource};
 use super::keys_in_use::{CloseMoved, HoldKeys};
 use super::placement::{BoundedLoad, ring};
@@ -50,8 +52,16 @@ settings! {
         host: HostRule = HostRule::Preserve, text(HostRule::parse);
         /// Adds a Via header to requests
         via: bool = false, boolean();
+        /// Headers to set, add and remove
+        headers: Option<Arc<HeaderRules>> = None, header_rules::syntax();
         /// Further upstreams to try
         retries: usize = 2, whole(0..=100).or_off().map(Option::unwrap_or_default);
+        /// Statuses after which an idempotent request tries the next upstream
+        retry_on: Option<Statuses> = None, health::retry_statuses();
+        /// Requests and tunnels that each upstream may have open
+        max_in_flight: Option<usize> = None, capacity::max_in_flight();
+        /// For requests past max_in_flight
+        queue: QueueLimits = QueueLimits::default(), capacity::queue();
         /// Takes an upstream that fails real requests off the ring
         eject: Option<Eject> = Some(Eject::default()), feature();
         /// Caps each upstream's requests in flight
@@ -123,7 +133,7 @@ impl HostRule {
 
 impl PoolConfig {
     pub fn uses_dns(&self) -> bool {
-        let is_name = |upstream: &UpstreamConfig| matches!(upstream.address.host, Host::Name(_));
+        let is_name = |upstream: &UpstreamConfig| upstream.address.host_name().is_some();
         !self.discovered.is_empty() || self.upstreams.iter().any(is_name)
     }
 
@@ -146,8 +156,11 @@ impl PoolConfig {
 
     /// Makes a pool of these settings and the upstreams in `section`.
     pub(super) fn complete(mut self, section: &Section<'_>) -> Self {
+        let capacity = Capacity { max_in_flight: self.max_in_flight, queue: self.queue };
         match section.get("upstreams") {
-            Some(field) => (self.upstreams, self.discovered) = upstreams::read(field, self.scheme),
+            Some(field) => {
+                (self.upstreams, self.discovered) = upstreams::read(field, self.scheme, capacity)
+            }
             None => section
                 .field
                 .error("there are no upstreams; add a line such as `upstreams: [127.0.0.1:9001]`"),
@@ -161,11 +174,37 @@ impl PoolConfig {
             field.warn("has no effect, because no upstream's address starts with https://");
         }
         check_stateful(&self, section);
+        check_likely_mistakes(&self, section);
         self.key_is_in_body = self.key.iter().flat_map(KeySource::parts).any(KeySource::is_in_body);
         if let (Some(check), HostRule::Literal(host)) = (&mut self.health, &self.host) {
             check.host.get_or_insert_with(|| host.clone());
         }
         self
+    }
+}
+
+fn check_likely_mistakes(pool: &PoolConfig, section: &Section<'_>) {
+    let field_of = |name| section.get(name).unwrap_or(&section.field);
+    if pool.retry_on.is_some() && pool.retries == 0 {
+        field_of("retry_on").warn("`retry_on` retries nothing while `retries` is 0");
+    }
+    let listed = pool.upstreams.iter().map(|upstream| upstream.capacity);
+    let mut capacities = listed.chain(pool.discovered.iter().map(|entry| entry.capacity));
+    if let Some(field) = section.get("queue").filter(|_| section.get("pools").is_none())
+        && capacities.all(|capacity| capacity.max_in_flight.is_none())
+    {
+        field.warn("has no effect without `max_in_flight`");
+    }
+    if pool.scheme == Scheme::NginxIpHash
+        && !pool.key.iter().any(|source| matches!(source, KeySource::ClientIp))
+    {
+        field_of("key")
+            .warn("the nginx_ip_hash scheme is for keys that are addresses, such as `client_ip`");
+    }
+    if pool.health.as_ref().is_some_and(|check| check.port.is_some())
+        && pool.upstreams.iter().any(|upstream| upstream.address.is_unix_socket())
+    {
+        field_of("health").warn("`port` does not apply to a Unix socket, which is probed itself");
     }
 }
 
@@ -179,14 +218,21 @@ fn check_stateful(pool: &PoolConfig, section: &Section<'_>) {
         );
     }
     let mut addresses = std::collections::HashSet::new();
-    let is_distinct = |upstream: &UpstreamConfig| {
-        addresses.insert((upstream.address.host.clone(), upstream.address.port))
-    };
+    let is_distinct =
+        |upstream: &UpstreamConfig| addresses.insert(upstream.address.location.clone());
     if copies.is_some() && !pool.upstreams.iter().all(is_distinct) {
         field_of("replicate")
             .warn("two upstreams have the same address, so two copies can be on one server");
     }
-    let eligible = pool.upstreams.iter().filter(|upstream| upstream.node().weight() > 0.0).count();
+    let eligible = pool.upstreams.iter().filter(|it| it.node().weight() > 0.0).count();
+    let has_backup =
+        pool.upstreams.iter().any(|it| it.backup) || pool.discovered.iter().any(|it| it.backup);
+    if pool.holds_data() && has_backup {
+        field_of("upstreams").error(
+            "`backup` cannot be used with `replicate` or `relay`: a backup has none of the data, \
+             and what was written to it would vanish when the others came back",
+        );
+    }
     if pool.discovered.is_empty() && copies.is_some_and(|copies| copies > eligible) {
         field_of("replicate")
             .warn(format!("`copies` is more than the {eligible} upstreams on the ring"));

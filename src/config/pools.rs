@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use serde_json::json;
 
+use super::error::{quoted, suggest};
 use super::pool::{DEFAULT_POOL, PoolConfig};
+use super::process::ProcessConfig;
 use super::reader::Section;
 use super::routes::{self, Routes};
 use super::setting::{Settings, read_later, settings};
@@ -19,12 +21,12 @@ settings! {
         pools: Vec<Arc<PoolConfig>> = Vec::new(), read_later(
             json!({"type": ["object", "null"], "additionalProperties": PoolConfig::schema(&["upstreams"])})
         );
-        /// The first that matches picks the pool
+        /// The first that matches takes the request
         routes: Routes = Routes::default(), read_later(routes::schema());
     }
 }
 
-pub(super) fn read(top: &Section<'_>) -> Pools {
+pub(super) fn read(top: &Section<'_>, process: &ProcessConfig) -> Pools {
     let mut defaults = PoolConfig::default();
     defaults.overlay(top);
     let mut named = top.get("pools").map(|field| field.entries()).unwrap_or_default();
@@ -53,8 +55,8 @@ pub(super) fn read(top: &Section<'_>) -> Pools {
         pools.push((pool.complete(&section), field));
     }
 
-    let names: Vec<&str> = pools.iter().map(|(pool, _)| &*pool.name).collect();
-    let routes = routes::read(top.get("routes"), &names);
+    let configs: Vec<&PoolConfig> = pools.iter().map(|(pool, _)| pool).collect();
+    let routes = routes::read(top.get("routes"), &configs, defaults.headers, process);
     let mut points = 0;
     for (index, (pool, field)) in pools.iter().enumerate() {
         if !routes.reach(index) {
@@ -69,4 +71,17 @@ pub(super) fn read(top: &Section<'_>) -> Pools {
         top.get("pools").unwrap_or(&top.field).error(format!("taken together, {error}"));
     }
     Pools { pools: pools.into_iter().map(|(pool, _)| Arc::new(pool)).collect(), routes }
+}
+
+/// The index of the pool that an operator means: the one named, else the only one, else `default`.
+pub(crate) fn choose_pool(pools: &[&str], wanted: Option<&str>) -> Result<usize, String> {
+    let index = |name| pools.iter().position(|pool| *pool == name);
+    match wanted {
+        Some(name) => index(name)
+            .ok_or_else(|| format!("{} is not a pool; {}", quoted(name), suggest(name, pools))),
+        None if pools.len() == 1 => Ok(0),
+        None => {
+            index(DEFAULT_POOL).ok_or_else(|| format!("say which pool; {}", suggest("", pools)))
+        }
+    }
 }

@@ -1,31 +1,25 @@
 //! The settings of the process as a whole.
 
-use std::collections::HashMap;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::sync::Arc;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use ipnet::IpNet;
 use serde_json::json;
 
-use super::address::ListenAddress;
-use super::certificates::listener_tls;
 use super::limits::ClientLimits;
+use super::listeners::{self, ListenAddress, ListenerConfig};
 use super::reader::{Field, Section};
-use super::scalar::{Scalar, boolean, duration, size, text, whole};
-use super::setting::{Settings, Syntax, list, one_or_more, section, settings};
+use super::scalar::{boolean, duration, size, text, whole};
+use super::setting::{list, section, settings};
 use crate::tls::Expiry;
-
-/// Bounds the time that comparing addresses takes.
-const MAX_ON_A_PORT: usize = 1000;
 
 settings! {
     #[derive(Clone, Debug)]
     pub(crate) struct ProcessConfig {
         /// Where clients connect
-        listeners as "listen": Vec<ListenerConfig> = vec![ListenerConfig::default()], listeners();
+        listeners as "listen": Vec<ListenerConfig> = vec![ListenerConfig::default()], listeners::syntax();
         /// The admin listener
-        admin: Option<ListenAddress> = Some(loopback(9180)), address().or_off();
+        admin: Option<ListenAddress> = Some(ListenAddress::loopback(9180)), listeners::admin();
         /// Threads that serve; auto is one for each CPU that the process may use
         workers: Option<usize> = None, whole(1..=1024).or_auto();
         /// How long a stop waits for what is in flight
@@ -52,17 +46,18 @@ settings! {
     derived {
         /// Those in the files of the whole config.
         certificates: Vec<Expiry> = Vec::new();
+        /// Sockets that were passed in take its place.
+        listen_is_default: bool = true;
     }
-    checked by check_addresses;
+    checked by check_listeners;
 }
 
-settings! {
-    #[derive(Clone, Debug)]
-    pub(crate) struct ListenerConfig {
-        /// IP:PORT, or :PORT for every interface
-        address: ListenAddress = loopback(8080), address();
-        /// Chosen by SNI
-        tls: Option<Arc<rustls::ServerConfig>> = None, listener_tls();
+impl ProcessConfig {
+    /// A port of 0, or a socket that is passed in, could turn out to be any.
+    pub(super) fn may_listen_on(&self, port: u16) -> bool {
+        let has_it =
+            |it: &ListenerConfig| it.address.port().is_some_and(|own| own == port || own == 0);
+        self.listen_is_default || self.listeners.iter().any(has_it)
     }
 }
 
@@ -88,65 +83,29 @@ pub(crate) enum HeaderCase {
     Preserved,
 }
 
-fn loopback(port: u16) -> ListenAddress {
-    ListenAddress::At((Ipv4Addr::LOCALHOST, port).into())
-}
-
-fn address() -> Scalar<ListenAddress> {
-    Scalar::new(json!({"type": ["string", "integer"]}), ListenAddress::parse)
-}
-
-fn listeners() -> Syntax<Vec<ListenerConfig>> {
-    let listener = |item: &Field<'_>| {
-        if !item.is_map() {
-            return Some(ListenerConfig { address: item.parse(ListenAddress::parse)?, tls: None });
-        }
-        // With no valid address, the default one would be taken for a clash.
-        let (listener, section) = ListenerConfig::read(item);
-        section.require("address")?.parse(ListenAddress::parse).map(|_| listener)
-    };
-    let schema =
-        one_or_more(json!({"anyOf": [address().schema, ListenerConfig::schema(&["address"])]}));
-    Syntax::new(schema, move |field, all| *all = field.list().iter().filter_map(listener).collect())
-}
-
 fn network(text: &str) -> Result<IpNet, String> {
     let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
     network.map_err(|_| "should be an address or a network, such as 10.0.0.0/8".into())
 }
 
-fn check_addresses(process: &ProcessConfig, section: &Section<'_>) {
-    if let Some(field) = section.get("listen").filter(|field| field.list().is_empty()) {
-        field.error("needs at least one address, such as 127.0.0.1:8080");
-    }
-    let listening = process.listeners.iter().map(|listener| listener.address);
+fn check_listeners(process: &mut ProcessConfig, section: &Section<'_>) {
+    process.listen_is_default = section.get("listen").is_none();
     let field = section.get("listen").or(section.get("admin")).unwrap_or(&section.field);
-    // `[::]` takes IPv4 too, unless a listener does so on its port.
-    if let Some(admin @ ListenAddress::At(SocketAddr::V4(at))) = process.admin {
-        let on_port = || listening.clone().filter(|it| it.port() == at.port() && at.port() != 0);
-        let both = ListenAddress::At((Ipv6Addr::UNSPECIFIED, at.port()).into());
-        if on_port().any(|it| it == both)
-            && !on_port().any(|it| matches!(it, ListenAddress::At(SocketAddr::V4(_))))
-        {
-            field.error(overlap(admin, both));
+    listeners::check_overlaps(&process.listeners, process.admin.as_ref(), field);
+    let trusts_loopback =
+        process.trusted_proxies.iter().any(|it| it.contains(&IpAddr::from(Ipv4Addr::LOCALHOST)));
+    for listener in process.listeners.iter().filter(|listener| listener.proxy_protocol) {
+        if matches!(listener.address, ListenAddress::Unix(_)) && !trusts_loopback {
+            field.error(
+                "`proxy_protocol` on a Unix socket needs 127.0.0.1 in `trusted_proxies`, which is \
+                 the address that its clients count as",
+            );
+        } else if section.get("trusted_proxies").is_none_or(|it| it.list().is_empty()) {
+            field.error(
+                "`proxy_protocol` needs `trusted_proxies`, the balancers that may say who the client is",
+            );
         }
     }
-    let mut by_port: HashMap<u16, Vec<ListenAddress>> = HashMap::new();
-    for address in listening.chain(process.admin).filter(|address| address.port() != 0) {
-        let earlier = by_port.entry(address.port()).or_default();
-        match earlier.iter().find(|earlier| earlier.overlaps(address)) {
-            Some(&other) if other == address => {
-                field.error(format!("{address} is used twice among `listen` and `admin`"));
-            }
-            Some(&other) => field.error(overlap(address, other)),
-            None if earlier.len() < MAX_ON_A_PORT => earlier.push(address),
-            None => {}
-        }
-    }
-}
-
-fn overlap(one: ListenAddress, other: ListenAddress) -> String {
-    format!("{one} and {other} overlap, so that port is used twice among `listen` and `admin`")
 }
 
 fn name_server(text: &str) -> Result<SocketAddr, String> {

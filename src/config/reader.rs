@@ -12,6 +12,8 @@ use crate::tls::Expiry;
 
 /// Bounds the memory that a file full of mistakes can take.
 const MAX_PROBLEMS: usize = 1000;
+/// Each takes far more to compile than its text.
+const MAX_REGEXES: usize = 256;
 
 /// What one walk shares.
 pub(super) struct Reader<'a> {
@@ -102,9 +104,19 @@ impl<'a> Field<'a> {
         None
     }
 
-    /// How many the file has had so far. Each takes far more to compile than its text.
-    pub fn regexes(&self) -> &Cell<usize> {
-        &self.reader.regexes
+    /// Notes an error if the file has had too many.
+    pub fn has_room_for_regexes(&self) -> bool {
+        let has_room = self.reader.regexes.get() < MAX_REGEXES;
+        if !has_room {
+            self.error(format!(
+                "a config may have about {MAX_REGEXES} regexes; set a shared one at the top level"
+            ));
+        }
+        has_room
+    }
+
+    pub fn note_regexes(&self, added: usize) {
+        self.reader.regexes.update(|count| count + added);
     }
 
     pub fn is_map(&self) -> bool {
@@ -124,13 +136,21 @@ impl<'a> Field<'a> {
     }
 
     pub fn text(&self) -> Option<&'a str> {
+        self.untrimmed_text().map(str::trim)
+    }
+
+    pub fn untrimmed_text(&self) -> Option<&'a str> {
         match &self.node.value {
             Value::Text(text) if text.contains(char::REPLACEMENT_CHARACTER) => {
                 self.fail(format!("{} is not valid UTF-8; save the file as UTF-8", quoted(text)))
             }
-            Value::Text(text) => Some(text.trim()),
+            Value::Text(text) => Some(text),
             Value::Null => self.fail("a value is missing here"),
             Value::List(_) => self.fail("expected a single value, not a list"),
+            // YAML reads a bare `{client_ip}` as a mapping.
+            Value::Map(pairs) if matches!(&pairs[..], [(_, Node { value: Value::Null, .. })]) => {
+                self.fail("expected a single value; put quotes round one that starts with `{`")
+            }
             Value::Map(_) => self.fail("expected a single value, not `name: value` pairs"),
         }
     }
@@ -144,6 +164,11 @@ impl<'a> Field<'a> {
     /// A path, which starts at the config file's folder if it is relative.
     pub fn path(&self) -> Option<PathBuf> {
         self.text().map(|text| self.reader.folder.join(text))
+    }
+
+    /// Where relative paths start.
+    pub fn folder(&self) -> &'a Path {
+        self.reader.folder
     }
 
     /// The contents of the file that this value names.

@@ -103,6 +103,10 @@ impl<T: 'static> Syntax<T> {
         (self.read)(field, value);
     }
 
+    pub fn schema(self) -> Value {
+        self.schema
+    }
+
     pub fn described(mut self, description: &str) -> Value {
         self.schema["description"] = description.trim().into();
         self.schema

@@ -39,6 +39,23 @@ fn a_name_is_the_address_or_the_text_as_written() {
 }
 
 #[test]
+fn a_host_may_still_be_called_unix() {
+    let yaml = "upstreams: ['unix:80', 'http://unix:81/', 'unix:82.sock', 'unix:///a b']";
+    let pool = &Config::from_yaml(yaml).unwrap().pools[0];
+    let sockets = pool.upstreams.iter().map(|upstream| upstream.address.is_unix_socket());
+    assert_eq!(sockets.collect::<Vec<_>>(), [false, false, true, true]);
+}
+
+#[test]
+fn a_probes_header_may_be_any_text() {
+    let config = load("health: {path: /, headers: {X-City: Zürich}}");
+    assert_eq!(
+        config.pools[0].health.as_ref().unwrap().headers["x-city"].as_bytes(),
+        "Zürich".as_bytes()
+    );
+}
+
+#[test]
 fn mistakes_name_the_place_and_the_remedy() {
     for (yaml, expected) in [
         ("\n\nhelth: off", "config:3: helth: unknown field; did you mean `health`?"),
@@ -133,6 +150,62 @@ fn mistakes_name_the_place_and_the_remedy() {
         ("sticky_cookie: {path: '/a;b'}", "should be a path such as /app"),
         ("sticky_cookie: {name: __Host-a, path: /a}", "browsers refuse"),
         ("sticky_cookie: {ttl: sesion}", "or write session"),
+        ("upstreams: [/run/a.sock]", "write it like unix:/run/app.sock"),
+        ("upstreams: [unix//run/a.sock]", "write it like unix:/run/app.sock"),
+        ("upstreams: ['http://unix:/run/a.sock:/']", "write it like unix:/run/app.sock"),
+        ("upstreams: ['unix:']", "write it like unix:/run/app.sock"),
+        ("upstreams: [{dns: 'unix:/a'}]", "is a socket; give it as `address`"),
+        (&format!("listen: unix:/{}", "a".repeat(107)), "a path of 108 bytes"),
+        ("listen: ['unix:a', 'unix:a']", "used twice"),
+        ("listen: {address: 'unix:a', mode: rw}", "in octal, such as 0660"),
+        ("listen: {address: 'unix:a', mode: 888}", "in octal, such as 0660"),
+        ("listen: {address: ':1', mode: 0660}", "applies only to a Unix socket"),
+        ("listen: {address: ':1', proxy_protocol: true}", "needs `trusted_proxies`"),
+        ("listen: {address: 'unix:a', proxy_protocol: true}", "needs 127.0.0.1"),
+        ("headers: {set: {A: b}}", "expected one of: request, response"),
+        ("headers: {request: {delete: A}}", "did you mean `remove`?"),
+        (
+            "headers: {request: {set: {A: {client_ip}}}}",
+            "put quotes round one that starts with `{`",
+        ),
+        ("headers: {request: {set: {A: '{clientip}'}}}", "did you mean `client_ip`?"),
+        ("headers: {request: {set: {A: '{json:/a}'}}}", "is in the body"),
+        ("headers: {request: {set: {A: '{uri'}}}", "has a `{` with no `}`"),
+        ("headers: {request: {set: {A: \"a\\r\\nB: {uri}\"}}}", "cannot hold a line break"),
+        ("headers: {request: {set: {'A B': c}}}", "is not a valid header name"),
+        ("headers: {request: {set: {Upgrade: a}}}", "WebSocket and keep-alive need no rule"),
+        ("headers: {response: {remove: Content-Length}}", "the connection or the framing"),
+        ("headers: {request: {add: {Host: a}}}", "exactly one Host"),
+        (
+            &format!("headers: {{response: {{add: {{A: [{}]}}}}}}", "a,".repeat(101)),
+            "at most 100 rules",
+        ),
+        ("routes: [{prefix: /a}]", "`pool` is missing; or give `redirect` or `respond`"),
+        ("routes: [{pool: default, respond: 200}]", "give only one of"),
+        ("routes: [{pool: default, strip_prefix: true}]", "needs a `prefix`"),
+        ("routes: [{pool: default, path: /a, prefix: /a}]", "only one of `path` and `prefix`"),
+        ("routes: [{pool: default, port: []}]", "needs 1 to 100 values"),
+        ("routes: [{pool: default, method: GET POST}]", "should be a method"),
+        ("routes: [{redirect: example.com}]", "should be a URL or a path"),
+        ("routes: [{redirect: 'https://{uri}'}]", "should be a URL or a path"),
+        ("routes: [{redirect: '{query:next}'}]", "should be a URL or a path"),
+        ("routes: [{redirect: 'https://a.test{query:p}'}]", "would let a client choose the host"),
+        ("routes: [{redirect: '//{header:X}/'}]", "would let a client choose the host"),
+        ("routes: [{redirect: {to: /, status: 200}}]", "should be 301, 302"),
+        ("routes: [{redirect: '/{upstream}'}]", "sends the request to none"),
+        ("routes: [{respond: 101}]", "from 200 to 599"),
+        ("routes: [{respond: {status: 204, body: a}}]", "has no body"),
+        ("routes: [{respond: {body: 'p{color:red}'}}]", "write `{{` for a brace"),
+        ("retry_on: [200]", "from 400 to 599"),
+        ("retry_on: http_503", "should be a status"),
+        ("max_in_flight: 0", "or write off"),
+        ("upstreams: [{address: a:1, max_conns: 1}]", "did you mean `max_in_flight`?"),
+        ("queue: 100", "of: size, timeout"),
+        (
+            "upstreams: [a:1, {address: b:1, backup: true}]\nrelay: on",
+            "a backup has none of the data",
+        ),
+        ("ring: {scheme: nginx_ip_hash}\nupstreams: [{dns: a:1}]", "which DNS cannot give"),
         ("# nothing", "the file is empty"),
     ] {
         assert_refused(yaml, expected);
@@ -150,7 +223,9 @@ fn all_mistakes_are_reported_at_once_in_file_order() {
 /// Everything that a config decides, as text.
 fn meaning(bytes: &[u8]) -> String {
     let config = Config::parse(bytes, "config", None, &mut Files::default()).unwrap();
-    format!("{:?} {:?}", config.process, config.pools)
+    let process =
+        ProcessConfig { listen_is_default: false, ..ProcessConfig::clone(&config.process) };
+    format!("{process:?} {:?}", config.pools)
 }
 
 #[test]
@@ -276,6 +351,20 @@ fn what_is_legal_but_probably_wrong_is_warned_of() {
         ("pools: {default: {upstreams: [a:1], session: tus}}", "add `key: none`"),
         ("upstreams: [a:1]\nkey: [client_ip, chat]", "`chat` is never used, because `client_ip`"),
         ("upstreams: [a:1]\nkey: [header:a, header:A]", "it is already in the list"),
+        ("upstreams: [a:1]\nheaders: {request: {set: {A: $remote_addr}}}", "is `{client_ip}`"),
+        (
+            "upstreams: [a:1]\nlisten: 8080\nroutes: {port: 80, respond: 200}",
+            "no listener has the port 80",
+        ),
+        (
+            "upstreams: [a:1]\nroutes: [{method: [GET, PUT], respond: 200}, {method: GET, respond: 200}]",
+            "is never used",
+        ),
+        ("upstreams: [a:1]\nqueue: {size: 5}", "has no effect without `max_in_flight`"),
+        ("upstreams: [a:1]\nretry_on: 503\nretries: 0", "while `retries` is 0"),
+        ("upstreams: [{address: a:1, backup: true}]", "every upstream is a `backup`"),
+        ("upstreams: ['unix:/a']\nhealth: {port: 1}", "does not apply to a Unix socket"),
+        ("upstreams: [a:1]\nring: {scheme: nginx_ip_hash}\nkey: path", "keys that are addresses"),
         ("upstreams: [a:1]\nkey: none\nhold_keys: on", "has no effect with `key: none`"),
     ] {
         let warnings = Config::from_yaml(yaml).unwrap().warnings;
@@ -308,6 +397,18 @@ fn a_pool_can_change_the_session_that_it_inherits() {
     let expected =
         [Some(r#"mcp [Query("s")]"#), Some("tus [Path]"), Some(r#"json:/id [Query("s")]"#), None];
     assert_eq!(sessions, expected.map(|it| it.map(String::from)));
+}
+
+#[test]
+fn the_examples_of_routes_headers_and_queues_load() {
+    let manual =
+        concat!(include_str!("../../docs/config.md"), include_str!("../../docs/failover.md"));
+    for heading in ["Listeners", "Routes", "Headers", "Backups", "A cap on each upstream"] {
+        let section = manual.split(&format!("# {heading}\n")).nth(1).unwrap();
+        let example = section.split("```yaml\n").nth(1).unwrap().split("```").next().unwrap();
+        let rest = if example.contains("upstreams:") { "" } else { UPSTREAMS };
+        assert_eq!(Config::from_yaml(&format!("{example}{rest}")).unwrap().warnings, [""; 0]);
+    }
 }
 
 #[test]

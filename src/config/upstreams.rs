@@ -2,12 +2,14 @@
 
 use std::collections::HashMap;
 use std::fmt;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::address::{Address, Host};
+use super::address::Address;
+use super::capacity::{self, Capacity, QueueLimits};
 use super::error::quoted;
 use super::reader::Field;
 use super::scalar::{Scalar, boolean, duration, parse_number, text, whole};
@@ -24,6 +26,8 @@ pub(crate) struct UpstreamConfig {
     pub address: Address,
     pub weight: f64,
     pub drain: bool,
+    pub backup: bool,
+    pub capacity: Capacity,
     id: Option<u32>,
 }
 
@@ -35,7 +39,14 @@ impl UpstreamConfig {
 
     /// Its place if it were not draining, which is the most that it can need.
     pub fn full_node(&self) -> Node {
-        self.id.into_iter().fold(Node::new(self.name.clone(), self.weight), Node::with_id)
+        let mut node = Node::new(self.name.clone(), self.weight);
+        if let Some(id) = self.id {
+            node = node.with_id(id);
+        }
+        if self.address.is_unix_socket() {
+            node = node.on_unix_socket();
+        }
+        if self.backup { node.unlisted() } else { node }
     }
 }
 
@@ -45,6 +56,8 @@ pub(crate) struct Discovered {
     pub discover: Discover,
     pub weight: f64,
     pub drain: bool,
+    pub backup: bool,
+    pub capacity: Capacity,
     pub drain_for: Option<Duration>,
     pub uses_priority: bool,
 }
@@ -62,6 +75,8 @@ impl Discovered {
             address,
             weight: self.weight,
             drain: self.drain,
+            backup: self.backup,
+            capacity: self.capacity,
             id: None,
         }
     }
@@ -69,20 +84,20 @@ impl Discovered {
 
 impl Discover {
     fn dns(text: &str) -> Result<Self, String> {
-        let address = Address::parse(text)?;
-        match address.host.clone() {
-            Host::Ip(_) => Err("is an IP address; give it as `address`".into()),
-            Host::Name(name) => Ok(Self::Dns { name, address }),
+        let address = Address::parse(text, Path::new(""))?;
+        match address.host_name() {
+            Some(name) => Ok(Self::Dns { name: name.to_owned(), address }),
+            None if address.is_unix_socket() => Err("is a socket; give it as `address`".into()),
+            None => Err("is an IP address; give it as `address`".into()),
         }
     }
 
     fn srv(text: &str) -> Result<Self, String> {
         let (scheme, name) = text.split_once("://").unwrap_or(("http", text));
-        match Address::parse(&format!("{scheme}://{name}")) {
-            Ok(Address { host: Host::Name(name), https, authority, .. })
-                if !authority.contains(':') =>
-            {
-                Ok(Self::Srv { name, https })
+        let address = Address::parse_tcp(&format!("{scheme}://{name}")).ok();
+        match address.as_ref().map(|it| (it.host_name(), it)) {
+            Some((Some(name), Address { https, authority, .. })) if !authority.contains(':') => {
+                Ok(Self::Srv { name: name.to_owned(), https: *https })
             }
             _ => Err("should be a name with no port, such as _http._tcp.cache.internal".into()),
         }
@@ -110,8 +125,11 @@ settings! {
     struct Item {
         /// Its identity on the ring; the address by default
         name: Option<Arc<str>> = None, Scalar::new(json!({"type": ["string", "number"]}), name).map(Some);
-        /// `host:port`, `[v6]:port`, `http://host[:port]` or `https://host[:port]`
-        address: Option<Address> = None, text(Address::parse).map(Some);
+        /// `host:port`, `[v6]:port`, `http[s]://host[:port]` or `unix:PATH`
+        address: Option<Address> = None, Syntax::new(
+            json!({"type": "string"}),
+            |field, given| *given = address(field),
+        );
         /// name:port; an upstream for each A and AAAA record
         dns: Option<Discover> = None, text(Discover::dns).map(Some);
         /// An upstream for each target of this SRV name
@@ -120,12 +138,24 @@ settings! {
         weight: f64 = 1.0, read_later(json!({"type": "number", "minimum": 0}));
         /// Off the ring, but still serving pinned clients
         drain: bool = false, boolean();
+        /// Takes keys only while no other upstream can
+        backup: bool = false, boolean();
+        /// In place of the pool's
+        max_in_flight: Option<usize> = None, capacity::max_in_flight();
+        /// In place of the pool's
+        queue: QueueLimits = QueueLimits::default(), capacity::queue();
         /// For dns and srv: how long an upstream that leaves DNS drains
         drain_for: Option<Duration> = None, duration().or_off().map(|length| length.filter(|it| !it.is_zero()));
         /// For srv: uses the records' priority and weight
         priority: bool = false, boolean();
         /// The server's id under the haproxy scheme
         id: Option<u32> = None, whole(1..=i32::MAX as u32).map(Some);
+    }
+}
+
+impl Item {
+    fn capacity(&self) -> Capacity {
+        Capacity { max_in_flight: self.max_in_flight, queue: self.queue }
     }
 }
 
@@ -140,7 +170,12 @@ enum Entry {
     Discovered(Discovered),
 }
 
-pub(super) fn read(field: &Field<'_>, scheme: Scheme) -> (Vec<UpstreamConfig>, Vec<Discovered>) {
+/// `capacity` is the pool's.
+pub(super) fn read(
+    field: &Field<'_>,
+    scheme: Scheme,
+    capacity: Capacity,
+) -> (Vec<UpstreamConfig>, Vec<Discovered>) {
     let mut items = field.list();
     if items.is_empty() {
         field.error("needs at least one upstream, such as 127.0.0.1:9001");
@@ -151,7 +186,7 @@ pub(super) fn read(field: &Field<'_>, scheme: Scheme) -> (Vec<UpstreamConfig>, V
     let (mut upstreams, mut discovered) = (Vec::new(), Vec::new());
     let mut first_use = HashMap::new();
     for item in &items {
-        match read_one(item, scheme) {
+        match read_one(item, scheme, capacity) {
             Some(Entry::Listed(upstream)) => {
                 if let Some(line) = first_use.insert(upstream.name.clone(), item.line()) {
                     let place = line.map(|line| format!(" on line {line}")).unwrap_or_default();
@@ -171,6 +206,10 @@ pub(super) fn read(field: &Field<'_>, scheme: Scheme) -> (Vec<UpstreamConfig>, V
     if discovered.is_empty() && upstreams.iter().all(|upstream| upstream.node().weight() == 0.0) {
         field.warn("every upstream is draining or has weight 0, so requests will get 503");
     }
+    let backups = upstreams.iter().map(|it| it.backup).chain(discovered.iter().map(|it| it.backup));
+    if backups.reduce(|all, backup| all && backup) == Some(true) {
+        field.warn("every upstream is a `backup`, so they all take keys as usual");
+    }
     if scheme == Scheme::Haproxy && upstreams.iter().any(|upstream| upstream.id.is_none()) {
         field.warn(
             "under the haproxy scheme an upstream with no `id` is placed by its line, so removing \
@@ -180,15 +219,29 @@ pub(super) fn read(field: &Field<'_>, scheme: Scheme) -> (Vec<UpstreamConfig>, V
     (upstreams, discovered)
 }
 
-fn read_one(item: &Field<'_>, scheme: Scheme) -> Option<Entry> {
-    let listed = |Item { name, weight, drain, id, .. }, address: Address| {
+fn address(field: &Field<'_>) -> Option<Address> {
+    field.parse(|text| Address::parse(text, field.folder()))
+}
+
+fn read_one(
+    item: &Field<'_>,
+    scheme: Scheme,
+    Capacity { max_in_flight, queue }: Capacity,
+) -> Option<Entry> {
+    let listed = |given: Item, address: Address| {
+        let (capacity, Item { name, weight, drain, backup, id, .. }) = (given.capacity(), given);
         let name = name.unwrap_or_else(|| address.authority.as_str().into());
-        Some(Entry::Listed(UpstreamConfig { name, address, weight, drain, id }))
+        Some(Entry::Listed(UpstreamConfig { name, address, weight, drain, backup, capacity, id }))
     };
+    let mut given = Item { max_in_flight, queue, ..Item::default() };
     if !item.is_map() {
-        return listed(Item::default(), item.parse(Address::parse)?);
+        return listed(given, address(item)?);
     }
-    let (mut given, section) = Item::read(item);
+    let section = item.section(Item::NAMES);
+    given.overlay(&section);
+    if let (Some(field), None) = (section.get("queue"), given.max_in_flight) {
+        field.warn("has no effect without `max_in_flight`");
+    }
     given.weight = section.parse("weight", |text| weight(text, scheme)).unwrap_or(given.weight);
     if let (Some(field), None) = (section.get("priority"), section.get("srv")) {
         field.error("applies only to an `srv` entry, whose records have priorities");
@@ -216,8 +269,20 @@ fn read_one(item: &Field<'_>, scheme: Scheme) -> Option<Entry> {
     if scheme == Scheme::Haproxy {
         item.error("the haproxy scheme places upstreams by `id`, which DNS cannot give; list them");
     }
-    let Item { weight, drain, drain_for, priority: uses_priority, .. } = given;
-    Some(Entry::Discovered(Discovered { discover, weight, drain, drain_for, uses_priority }))
+    if scheme == Scheme::NginxIpHash {
+        item.error("this scheme places upstreams by their order, which DNS cannot give; list them");
+    }
+    let capacity = given.capacity();
+    let Item { weight, drain, backup, drain_for, priority: uses_priority, .. } = given;
+    Some(Entry::Discovered(Discovered {
+        discover,
+        weight,
+        drain,
+        backup,
+        capacity,
+        drain_for,
+        uses_priority,
+    }))
 }
 
 /// Names end up in headers, logs, labels and tab-separated output.

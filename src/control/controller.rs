@@ -8,14 +8,16 @@ use tokio::time::{Instant, sleep_until};
 
 use super::discovery::Discovery;
 use super::events::{Event, Handle, ReloadWaiter, Trigger};
+use super::listening::ListenerControl;
 use super::loops::find_loops;
 use super::member::Tools;
 use super::membership::Membership;
 use super::probe::Prober;
 use super::{reload, watch};
-use crate::config::{Config, ConfigError, Files};
+use crate::config::{Config, ConfigError, Files, ProcessConfig};
+use crate::listen::Listeners;
 use crate::metrics::ChangeCause;
-use crate::pool::{Live, Snapshot};
+use crate::pool::{Live, Phase, Snapshot};
 use crate::rt::{Task, lock, run_blocking};
 
 /// Senders wait when this many events are queued.
@@ -35,6 +37,7 @@ pub(crate) struct Controller {
     config: Config,
     pools: Vec<Membership>,
     tools: Tools,
+    listeners: ListenerControl,
     events: mpsc::Receiver<Event>,
     handle: Handle,
     /// What the last load read, whether or not it succeeded.
@@ -51,7 +54,7 @@ pub(crate) struct Controller {
 
 impl Controller {
     /// Publishes the first snapshot.
-    pub async fn start(config: Config, live: Arc<Live>) -> Self {
+    pub async fn start(config: Config, live: Arc<Live>, listeners: ListenerControl) -> Self {
         let (sender, events) = mpsc::channel(QUEUE);
         let handle = Handle(sender);
         let mut controller = Self {
@@ -64,6 +67,7 @@ impl Controller {
             files: signal::Sender::new(config.files.clone()),
             live,
             config,
+            listeners,
             pools: Vec::new(),
             events,
             handle,
@@ -147,13 +151,20 @@ impl Controller {
             tracing::warn!("{error}");
             return Err(error);
         };
-        let (live, running_log) = (self.live.clone(), self.config.process.access_log.clone());
+        let file = path.clone();
         let (loaded, files) = run_blocking(move || {
             let mut files = Files::default();
-            let loaded = reload::load(&path, &mut files, running_log.as_ref(), &live.access_log);
-            (loaded, files)
+            (reload::load(&file, &mut files), files)
         })
         .await;
+        let loaded = match loaded {
+            Ok(config) => self
+                .acquire(&config.process)
+                .await
+                .map(|listeners| (config, listeners))
+                .map_err(|why| reload::failure(&path, why)),
+            Err(error) => Err(error),
+        };
         let seen_before = self.files.send_replace(files.clone()).digest == files.digest;
         let is_news = loaded.is_ok() == lock(&self.live.reloads).error.is_some();
         if seen_before && !is_news && trigger == Trigger::FileChanged {
@@ -165,7 +176,7 @@ impl Controller {
             Trigger::Signal => "signal",
             Trigger::Api => "api",
         };
-        let mut config = loaded.inspect_err(|error| {
+        let (mut config, listeners) = loaded.inspect_err(|error| {
             let mut status = lock(&self.live.reloads);
             status.failures += 1;
             status.error = Some(error.to_string());
@@ -182,6 +193,10 @@ impl Controller {
         self.config = config;
         self.apply_config(RELOAD_DNS_WAIT).await;
         self.publish().await;
+        // After the snapshot, so that a new port's first client finds its routes.
+        if let Some(listeners) = listeners {
+            self.listeners.put_in_force(listeners).await;
+        }
         // Another turn tells whoever asked.
         (self.outdated, self.reloaded) = (true, true);
         let mut status = lock(&self.live.reloads);
@@ -189,6 +204,22 @@ impl Controller {
         status.error = None;
         tracing::info!(trigger, changed, "config reloaded");
         Ok(())
+    }
+
+    /// The steps of a reload that the system can refuse. A proxy that is stopping binds nothing.
+    async fn acquire(&mut self, process: &ProcessConfig) -> Result<Option<Listeners>, String> {
+        let bound =
+            (!self.live.is_in(Phase::Stopping)).then(|| self.listeners.binder.bind(process));
+        let listeners = bound.transpose().map_err(|error| error.to_string())?;
+        // Last, since it takes effect at once.
+        if process.access_log != self.config.process.access_log
+            && let Some(target) = process.access_log.clone()
+        {
+            let live = self.live.clone();
+            let opened = run_blocking(move || live.access_log.open(&target)).await;
+            opened.map_err(|error| format!("access_log: {error}"))?;
+        }
+        Ok(listeners)
     }
 
     /// Brings the pools in line with `self.config`, keeping whatever state still applies.

@@ -8,7 +8,6 @@ use super::discovery::{self, Listing};
 use super::member::{MemberState, Presence};
 use crate::config::PoolConfig;
 use crate::dns::Query;
-use crate::ring::Scheme;
 
 #[derive(Default)]
 pub(super) struct Departures {
@@ -28,8 +27,7 @@ impl Departures {
     ) -> Vec<MemberState> {
         let earlier = std::mem::replace(&mut self.names, discovery::queries(pool).collect());
         let added: HashSet<Query> = self.names.difference(&earlier).cloned().collect();
-        // Under that scheme an upstream's place depends on its line.
-        let is_replacing = !added.is_empty() && pool.scheme != Scheme::Haproxy;
+        let is_replacing = !added.is_empty() && !pool.scheme.places_by_line();
         self.awaited.retain(|query| self.names.contains(query));
         self.awaited.extend(added.into_iter().filter(|_| !missing.is_empty()));
         if !self.awaited.is_subset(&listing.barren) {
@@ -42,7 +40,8 @@ impl Departures {
             let presence = match (entry, member.presence) {
                 (Some(_), leaving @ Presence::Leaving { .. }) => leaving,
                 (Some(entry), _) if listing.barren.contains(&discovery::entry_query(entry)) => {
-                    member.config.drain = entry.drain;
+                    (member.config.drain, member.config.backup) = (entry.drain, entry.backup);
+                    member.config.capacity = entry.capacity;
                     if !entry.uses_priority || entry.weight == 0.0 {
                         member.config.weight = entry.weight;
                     }

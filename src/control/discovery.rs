@@ -1,13 +1,14 @@
 //! A pool's upstreams as its config and DNS give them now.
 
 use std::collections::{HashMap, HashSet};
-use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::config::{Address, Config, Discover, Discovered, Host, PoolConfig, UpstreamConfig};
+use crate::config::{
+    Address, Config, Discover, Discovered, PoolConfig, SocketAddress, UpstreamConfig,
+};
 use crate::dns::{Follower, Latest, Query, Service, Tracked, Tracker};
 use crate::pool::NameError;
 use crate::ring::Scheme;
@@ -18,7 +19,7 @@ const MAX_WHOLE_WEIGHT: u16 = 100;
 /// An upstream, listed or discovered, with the addresses that it has now.
 pub(crate) struct Resolved {
     pub config: UpstreamConfig,
-    pub ips: Vec<IpAddr>,
+    pub sockets: Vec<SocketAddress>,
     /// Why it has none, once that is known.
     pub error: Option<String>,
     pub origin: Origin,
@@ -49,10 +50,7 @@ pub(crate) struct Discovery {
 }
 
 fn host_query(upstream: &UpstreamConfig) -> Option<Query> {
-    match &upstream.address.host {
-        Host::Name(name) => Some(Query::Host(name.clone())),
-        Host::Ip(_) => None,
-    }
+    upstream.address.host_name().map(|name| Query::Host(name.to_owned()))
 }
 
 pub(crate) fn entry_query(entry: &Discovered) -> Query {
@@ -130,7 +128,7 @@ impl Discovery {
 
 /// True if any of the last `count` has one.
 fn has_address(members: &[Resolved], count: usize) -> bool {
-    members.iter().rev().take(count).any(|member| !member.ips.is_empty())
+    members.iter().rev().take(count).any(|member| !member.sockets.is_empty())
 }
 
 impl Listing {
@@ -150,15 +148,13 @@ impl Listing {
 
     fn add(&mut self, config: UpstreamConfig, mut origin: Origin, host: Option<&Rc<Tracked>>) {
         origin.names.extend(host.map(|host| host.follower()));
-        let (ips, error) = match (&config.address.host, host) {
-            (Host::Ip(ip), _) => (vec![*ip], None),
-            (Host::Name(_), None) => (Vec::new(), None),
-            (Host::Name(name), Some(host)) => {
-                let latest = self.latest(name, host);
-                (latest.ips.clone(), latest.error.as_ref().map(ToString::to_string))
-            }
+        let latest = match (config.address.host_name(), host) {
+            (Some(name), Some(host)) => self.latest(name, host),
+            _ => Rc::default(),
         };
-        self.members.push(Resolved { config, ips, error, origin });
+        let sockets = config.address.sockets(&latest.ips);
+        let error = latest.error.as_ref().map(ToString::to_string);
+        self.members.push(Resolved { config, sockets, error, origin });
     }
 
     fn add_discovered(&mut self, entry: &Discovered, tracked: &Tracked, scheme: Scheme) {
@@ -166,16 +162,17 @@ impl Listing {
         let (from, names) = (Some(Rc::new(entry.discover.clone())), vec![tracked.follower()]);
         let origin = Origin { entry: from, priority: 0, names };
         match &entry.discover {
-            Discover::Dns { address, .. } => self.members.extend(latest.ips.iter().map(|&ip| {
-                let name = SocketAddr::new(ip, address.port).to_string();
-                let config = entry.upstream(&name, address.clone());
-                Resolved { config, ips: vec![ip], error: None, origin: origin.clone() }
-            })),
+            Discover::Dns { address, .. } => {
+                self.members.extend(address.sockets(&latest.ips).into_iter().map(|socket| {
+                    let config = entry.upstream(&socket.to_string(), address.clone());
+                    Resolved { config, sockets: vec![socket], error: None, origin: origin.clone() }
+                }))
+            }
             Discover::Srv { https, .. } => {
                 let weight_of = weigher(latest.targets.iter().map(|(service, _)| service), scheme);
                 for (service @ Service { host, port, .. }, target) in &latest.targets {
                     let url = format!("{}://{host}:{port}", if *https { "https" } else { "http" });
-                    let Ok(address) = Address::parse(&url) else {
+                    let Ok(address) = Address::parse_tcp(&url) else {
                         let reason = "this SRV target is not a valid host name".to_owned();
                         self.errors.push(NameError::new(host, reason));
                         continue;

@@ -7,7 +7,7 @@ use tokio::time::Instant;
 
 use super::discovery::Origin;
 use super::member::MemberState;
-use crate::config::PoolConfig;
+use crate::config::{PoolConfig, UpstreamConfig};
 use crate::pool::{Duty, Standing, WarmUp};
 
 /// True if the pool fails open.
@@ -20,7 +20,7 @@ pub(super) fn assign(members: &mut [MemberState], pool: &PoolConfig) -> bool {
         Standing::Down => fails_open,
         Standing::Joining | Standing::Ejected | Standing::Unresolved => false,
     };
-    let standby = standby(members.iter().map(|it| (&it.origin, can_serve(it) && it.is_weighted())));
+    let standby = standby(members.iter().map(|it| (&it.config, &it.origin, can_serve(it))));
     for (member, is_standby) in members.iter_mut().zip(standby) {
         member.duty = match (can_serve(member), is_standby) {
             (false, _) => Duty::None,
@@ -32,16 +32,24 @@ pub(super) fn assign(members: &mut [MemberState], pool: &PoolConfig) -> bool {
     fails_open
 }
 
-/// For each member, given with whether it could take keys: true if one of a better priority could.
-pub(crate) fn standby<'a>(members: impl Iterator<Item = (&'a Origin, bool)> + Clone) -> Vec<bool> {
-    let mut best = HashMap::new();
-    for (origin, _) in members.clone().filter(|(_, could)| *could) {
-        let priority = best.entry(&origin.entry).or_insert(u16::MAX);
-        *priority = origin.priority.min(*priority);
+/// For each member, given with whether it can serve: true if another that comes before it can take
+/// keys. That is any but a backup for a backup, and otherwise one of its entry with a better priority.
+pub(crate) fn standby<'a>(
+    members: impl Iterator<Item = (&'a UpstreamConfig, &'a Origin, bool)> + Clone,
+) -> Vec<bool> {
+    let (mut best, mut has_primary) = (HashMap::new(), false);
+    for (config, origin, can_serve) in members.clone() {
+        if can_serve && config.node().weight() > 0.0 {
+            let priority = best.entry(&origin.entry).or_insert(u16::MAX);
+            *priority = origin.priority.min(*priority);
+            has_primary |= !config.backup;
+        }
     }
-    members
-        .map(|(origin, _)| best.get(&origin.entry).is_some_and(|&best| origin.priority > best))
-        .collect()
+    let waits = |(config, origin, _): (&UpstreamConfig, &Origin, bool)| {
+        (config.backup && has_primary)
+            || best.get(&origin.entry).is_some_and(|&best| origin.priority > best)
+    };
+    members.map(waits).collect()
 }
 
 /// Starts the warm-up of each upstream that has come onto the ring.

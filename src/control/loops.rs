@@ -3,19 +3,17 @@
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 
 use super::discovery::Listing;
-use crate::config::{Config, HostRule, ListenAddress, PoolConfig};
+use crate::config::{Config, HostRule, ListenAddress, PoolConfig, SocketAddress};
 
 /// A message for each upstream of `pool` whose requests would come back to it for ever.
 pub(crate) fn find_loops(config: &Config, pool: &PoolConfig, listing: &Listing) -> Vec<String> {
-    // With another `Host`, a route can take the request elsewhere the second time.
-    if pool.host != HostRule::Preserve && config.routes.depend_on_host() {
+    if config.routes.may_lead_elsewhere(pool.host != HostRule::Preserve) {
         return Vec::new();
     }
-    let listeners = || config.process.listeners.iter().map(|listener| listener.address);
+    let listeners = || config.process.listeners.iter().map(|listener| &listener.address);
     let found = listing.members.iter().filter_map(|member| {
-        let address =
-            SocketAddr::new(member.ips.first()?.to_canonical(), member.config.address.port);
-        let listener = listeners().find(|&listener| takes(listener, address))?;
+        let address = member.sockets.first()?;
+        let listener = listeners().find(|listener| takes(listener, address))?;
         Some(format!(
             "pool {}: the upstream {} is ringway's own listener {listener}, so requests would go \
              round in a circle; give the application's address",
@@ -25,9 +23,15 @@ pub(crate) fn find_loops(config: &Config, pool: &PoolConfig, listing: &Listing) 
     found.collect()
 }
 
-fn takes(listener: ListenAddress, address: SocketAddr) -> bool {
-    let ip = address.ip();
-    listener.port() == address.port()
+fn takes(listener: &ListenAddress, address: &SocketAddress) -> bool {
+    let address = match address {
+        SocketAddress::Tcp(address) => address,
+        SocketAddress::Unix(path) => {
+            return matches!(listener, ListenAddress::Unix(own) if own == path);
+        }
+    };
+    let ip = address.ip().to_canonical();
+    listener.port() == Some(address.port())
         && match listener {
             ListenAddress::At(at) if !at.ip().is_unspecified() => {
                 at.ip() == ip || (ip.is_unspecified() && at.ip().is_loopback())

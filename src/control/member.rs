@@ -1,6 +1,5 @@
 //! What the control task knows of one upstream.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -68,9 +67,10 @@ impl MemberState {
         cause: ChangeCause,
         tools: &Tools,
     ) -> Self {
-        let Resolved { config, ips, error, origin } = wanted;
+        let Resolved { config, sockets, error, origin } = wanted;
+        let error = error.filter(|_| sockets.is_empty());
         let endpoint = Endpoint {
-            sockets: ips.iter().map(|&ip| SocketAddr::new(ip, config.address.port)).collect(),
+            sockets,
             protocol: pool.protocol,
             tls: pool.tls.clone().filter(|_| config.address.https),
             header_case: tools.header_case,
@@ -102,7 +102,7 @@ impl MemberState {
                 drain: None,
             },
         };
-        if let Some(error) = error.filter(|_| ips.is_empty()) {
+        if let Some(error) = error {
             member.upstream.note_failure(format!("DNS: {error}"));
         }
         member.start_probes(pool, tools);
@@ -217,6 +217,8 @@ impl MemberState {
             endpoint: self.endpoint.clone(),
             node: self.config.full_node(),
             drain: self.config.drain,
+            backup: self.config.backup,
+            queue: self.config.capacity.queue,
             standing: self.standing(),
             duty: self.duty,
             warm_up: self.warm_up,

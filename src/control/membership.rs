@@ -106,6 +106,9 @@ impl Membership {
             MemberState::from(known, wanted, (&self.config, &self.state), cause, tools)
         };
         self.members = known.into_iter().zip(listing.members).map(update).chain(staying).collect();
+        for member in &self.members {
+            member.upstream.load.set_limit(member.config.capacity.max_in_flight);
+        }
         listing.errors.truncate(NAME_ERRORS_SHOWN);
         for error in
             listing.errors.iter().filter(|it| !it.is_logged && !self.name_errors.contains(it))
@@ -286,8 +289,13 @@ impl Membership {
         self.view.insert(view).clone()
     }
 
-    /// Logs the change that the last [`Self::view`] made.
+    /// For when the last [`Self::view`] is in force: tells the queues and the log of it.
     pub fn announce(&mut self) {
+        for member in self.view.iter().flat_map(|view| &view.members) {
+            if member.is_down() && member.upstream.load.queued() > 0 {
+                member.upstream.load.dismiss_queue();
+            }
+        }
         if let Some(change) = self.unannounced.take() {
             let moved = (change.moved * 1e4).round() / 1e4;
             let (pool, cause) = (self.name(), change.cause.text());

@@ -12,6 +12,7 @@ mod grpc_health;
 mod health;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod invariants;
+mod listening;
 mod loops;
 mod member;
 mod membership;
@@ -24,4 +25,5 @@ pub(crate) use self::controller::Controller;
 pub(crate) use self::discovery::{Discovery, Listing, entry_query};
 pub(crate) use self::duties::standby;
 pub(crate) use self::events::{Handle, Trigger};
+pub(crate) use self::listening::ListenerControl;
 pub(crate) use self::loops::find_loops;

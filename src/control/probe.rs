@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::events::{Event, Handle, ProbeFailure, ProbeId, Report};
 use super::grpc_health;
-use crate::config::{HealthCheck, Protocol, Timeouts};
+use crate::config::{HealthCheck, Protocol, SocketAddress, Timeouts};
 use crate::pool::Upstream;
 use crate::rt::Task;
 use crate::transfer::Source;
@@ -77,7 +77,11 @@ impl Prober {
 
 fn probed_endpoint(mut endpoint: Endpoint, check: &HealthCheck) -> Endpoint {
     if let Some(port) = check.port {
-        endpoint.sockets.iter_mut().for_each(|socket| socket.set_port(port));
+        for socket in &mut endpoint.sockets {
+            if let SocketAddress::Tcp(address) = socket {
+                address.set_port(port);
+            }
+        }
         endpoint.address = endpoint.address.with_port(port);
     }
     let protocol = check.grpc.as_ref().map(|_| Protocol::Http2).or(check.protocol);

@@ -72,3 +72,13 @@ label! {
     /// The streams that `close_moved` can close.
     StreamKind { WebSocket = "websocket", Events = "events", Grpc = "grpc" }
 }
+
+label! {
+    /// Why a connection to a `proxy_protocol` listener was closed.
+    BadProxyHeader { Untrusted = "untrusted", Missing = "missing", Invalid = "invalid", Timeout = "timeout" }
+}
+
+label! {
+    /// How a request's wait for an upstream at `max_in_flight` ended.
+    QueueExit { Admitted = "admitted", Full = "full", Timeout = "timeout", Left = "left", Moved = "moved" }
+}

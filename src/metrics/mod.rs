@@ -9,7 +9,8 @@ use std::sync::atomic::AtomicUsize;
 
 pub(crate) use self::counter::{Counter, PerWorker, WorkerId};
 pub(crate) use self::labels::{
-    ChangeCause, CopyResult, FailureReason, Label, Loss, Reroute, RoutedBy, StreamKind, Tie,
+    BadProxyHeader, ChangeCause, CopyResult, FailureReason, Label, Loss, QueueExit, Reroute,
+    RoutedBy, StreamKind, Tie,
 };
 pub(crate) use self::traffic::{BUCKET_BOUNDS, Traffic, TrafficTotals};
 
@@ -35,6 +36,7 @@ pub(crate) struct PoolCounts {
 pub(crate) struct WorkerCounts {
     pub connections: Counter,
     pub turned_away: Counter,
+    pub bad_proxy_headers: [Counter; BadProxyHeader::ALL.len()],
     /// Raised by the worker that accepts and lowered by the one that serves.
     pub open_connections: AtomicUsize,
     pub bytes_received: Counter,

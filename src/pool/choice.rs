@@ -3,7 +3,7 @@
 use tokio::time::Instant;
 
 use super::upstream::InFlight;
-use super::view::{Member, PoolView};
+use super::view::{Duty, Member, PoolView};
 use super::warm_up::Handover;
 use crate::metrics::Reroute;
 use crate::ring::{KeyHash, Ring, Walk};
@@ -11,8 +11,11 @@ use crate::ring::{KeyHash, Ring, Walk};
 pub(crate) struct Choice<'a> {
     pub index: usize,
     pub member: &'a Member,
-    pub claim: InFlight,
+    /// `None` if the request has to wait for its turn there.
+    pub claim: Option<InFlight>,
 }
+
+type Claim = (usize, Option<InFlight>);
 
 /// Gives no upstream twice.
 pub(crate) struct Choices<'a> {
@@ -90,27 +93,50 @@ impl<'a> Choices<'a> {
         let is_plain = self.latest.is_none()
             && pool.config.bounded_load.is_none()
             && !pool.is_warming(self.now);
-        let (index, claim) = match (self.pinned.take(), &self.key) {
+        let claim = match (self.pinned.take(), &self.key) {
             (Some(pinned), _) => self.claim(pinned),
             (None, Some(key)) if is_plain => self.claim(pool.ring.owner_index(key)?),
-            (None, None) if is_plain => self.claim(self.less_busy_of_two()?),
+            (None, None) if is_plain => match self.claim(self.less_busy_of_two()?) {
+                (_, None) => self.walk()?,
+                claimed => claimed,
+            },
             _ => self.walk()?,
         };
+        Some(self.choose(claim))
+    }
+
+    /// For a request that has no retries left: its key's backup, unless that has been tried.
+    pub fn backup(&mut self) -> Option<Choice<'a>> {
+        let (pool, key) = (self.pool, self.key.clone()?);
+        let is_ready =
+            |member: &Member| member.backup && member.duty == Duty::Standby && !member.drain;
+        let index =
+            Walk::new(pool.wide_ring.as_ref()?, key).find(|&it| is_ready(&pool.members[it]))?;
+        self.is_untried(index).then(|| self.choose(self.claim(index)))
+    }
+
+    #[inline]
+    fn choose(&mut self, (index, claim): Claim) -> Choice<'a> {
         if let Some(failed) = self.latest.replace(index) {
             self.earlier.push(failed);
             self.reroute = Some(Reroute::Retry);
         }
-        Some(Choice { index, member: &pool.members[index], claim })
+        Choice { index, member: &self.pool.members[index], claim }
     }
 
-    fn claim(&self, index: usize) -> (usize, InFlight) {
+    fn claim(&self, index: usize) -> Claim {
         (index, self.pool.claim(index))
     }
 
-    fn claim_within_cap(&self, index: usize) -> Option<(usize, InFlight)> {
-        let Some(bound) = self.pool.config.bounded_load else { return Some(self.claim(index)) };
+    /// `None` if the request should look further. Without bounded load, only one with no key does.
+    fn claim_within_cap(&self, index: usize) -> Option<Claim> {
         let member = &self.pool.members[index];
-        Some((index, InFlight::within(&member.upstream, bound, self.pool.fair_share(member))?))
+        let claim = match self.pool.config.bounded_load {
+            Some(bound) => InFlight::within(&member.upstream, bound, self.pool.fair_share(member)),
+            None if self.has_key => return Some(self.claim(index)),
+            None => self.pool.claim(index),
+        };
+        claim.is_some().then_some((index, claim))
     }
 
     fn is_untried(&self, index: usize) -> bool {
@@ -118,13 +144,11 @@ impl<'a> Choices<'a> {
     }
 
     #[inline(never)]
-    fn walk(&mut self) -> Option<(usize, InFlight)> {
+    fn walk(&mut self) -> Option<Claim> {
         let (pool, has_key) = (self.pool, self.has_key);
-        if !has_key
-            && self.latest.is_none()
-            && !pool.is_warming(self.now)
-            && let Some(claimed) = self.claim_within_cap(self.less_busy_of_two()?)
-        {
+        let may_draw = !has_key && self.latest.is_none() && !pool.is_warming(self.now);
+        let drawn = if may_draw { Some(self.less_busy_of_two()?) } else { None };
+        if let Some(claimed) = drawn.and_then(|index| self.claim_within_cap(index)) {
             return Some(claimed);
         }
         let random = || pool.config.scheme.hash(&fastrand::u64(..).to_le_bytes());
@@ -133,7 +157,8 @@ impl<'a> Choices<'a> {
             pool.is_warming(self.now).then(|| Handover::new(key.fraction(), self.now));
 
         // What to settle for if every upstream is passed over.
-        let (mut first_full, mut first_cold, mut reroute) = (None, None, None);
+        let (mut first_full, mut first_with_room, mut first_cold) = (None, None, None);
+        let mut reroute = None;
         let order = Walk::new(&pool.ring, key).enumerate();
         for (depth, index) in order.filter(|&(_, index)| self.is_untried(index)) {
             if first_full.is_some() && depth >= self.spill {
@@ -150,10 +175,16 @@ impl<'a> Choices<'a> {
                 return Some(claimed);
             }
             first_full = first_full.or(Some(index));
+            first_with_room = first_with_room.or(member.upstream.load.has_room().then_some(index));
             reroute = Some(Reroute::Overload);
         }
-        self.reroute = first_full.and(first_cold).map(|_| Reroute::Warming).filter(|_| has_key);
-        first_full.or(first_cold).or_else(|| self.last_resort()).map(|index| self.claim(index))
+        self.reroute = match (first_full, first_with_room) {
+            _ if !has_key => None,
+            (Some(full), Some(roomy)) if full != roomy => Some(Reroute::Overload),
+            _ => first_full.and(first_cold).map(|_| Reroute::Warming),
+        };
+        let best = first_with_room.or(drawn).or(first_full).or(first_cold);
+        best.or_else(|| self.last_resort()).map(|index| self.claim(index))
     }
 
     /// In a rolling restart, those ejected first are up again by the time that the last on the
@@ -167,7 +198,7 @@ impl<'a> Choices<'a> {
     fn less_busy_of_two(&self) -> Option<usize> {
         let load = |index: usize| {
             let member = &self.pool.members[index];
-            member.upstream.in_flight() as f64 / member.weight()
+            (member.upstream.in_flight() + member.upstream.load.queued()) as f64 / member.weight()
         };
         let (first, second) = (self.pool.draw()?, self.pool.draw()?);
         Some(if load(second) < load(first) { second } else { first })

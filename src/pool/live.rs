@@ -50,6 +50,8 @@ pub(crate) struct Live {
     pub snapshot: ArcSwap<Snapshot>,
     /// Told after each store.
     pub published: watch::Sender<()>,
+    /// Told when a reload has removed a listener.
+    pub listener_closed: watch::Sender<()>,
     /// The bodies that are held to find their keys.
     pub key_bodies: Arc<MemoryAccount>,
     pub workers: usize,
@@ -64,6 +66,7 @@ impl Live {
         Self {
             snapshot: ArcSwap::default(),
             published: watch::Sender::new(()),
+            listener_closed: watch::Sender::new(()),
             key_bodies: Arc::default(),
             workers,
             counts: PerWorker::new(workers),

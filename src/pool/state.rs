@@ -20,6 +20,7 @@ pub(crate) struct PoolState {
     pub log: Throttle,
     pub shortfall_log: Throttle,
     pub limit_log: Throttle,
+    pub queue_log: Throttle,
     pub write_locks: WriteLocks,
     pub holds: Holds,
     /// Counted only under bounded load.
@@ -37,6 +38,7 @@ impl PoolState {
             log: Throttle::default(),
             shortfall_log: Throttle::default(),
             limit_log: Throttle::default(),
+            queue_log: Throttle::default(),
             write_locks: WriteLocks::default(),
             holds: Holds::new(),
             in_flight: AtomicUsize::new(0),

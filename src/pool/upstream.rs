@@ -1,16 +1,18 @@
 //! State that belongs to an upstream, and so outlives reloads.
 
+use std::fmt::Display;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::time::SystemTime;
 
-use http::HeaderValue;
+use http::{HeaderValue, StatusCode};
 
+use super::load::Load;
 use super::state::PoolState;
 use super::ties::Ties;
-use crate::config::BoundedLoad;
-use crate::metrics::{FailureReason, Label, PerWorker, Traffic};
+use crate::config::{BoundedLoad, QueueLimits};
+use crate::metrics::{FailureReason, Label, PerWorker, QueueExit, Traffic};
 use crate::rt::lock;
 use crate::upstream::{Blame, Cause, Failure};
 
@@ -22,8 +24,10 @@ pub(crate) struct Upstream {
     pub header: HeaderValue,
     pub traffic: PerWorker<Traffic>,
     pub ties: Arc<Ties>,
-    in_flight: AtomicUsize,
+    pub load: Load,
     failures: [AtomicU64; FailureReason::ALL.len()],
+    /// Responses with a status in `retry_on`.
+    bad_statuses: AtomicU64,
     /// Failures since the last success.
     streak: AtomicU32,
     /// The last attempt to connect failed.
@@ -42,7 +46,8 @@ impl Upstream {
             name,
             header,
             traffic: PerWorker::new(workers),
-            in_flight: AtomicUsize::new(0),
+            load: Load::new(),
+            bad_statuses: AtomicU64::new(0),
             failures: Default::default(),
             streak: AtomicU32::new(0),
             is_unreachable: AtomicBool::new(false),
@@ -51,7 +56,7 @@ impl Upstream {
     }
 
     pub fn in_flight(&self) -> usize {
-        self.in_flight.load(Relaxed)
+        self.load.in_flight()
     }
 
     pub fn requests(&self) -> u64 {
@@ -60,6 +65,20 @@ impl Upstream {
 
     pub fn failures(&self, reason: FailureReason) -> u64 {
         self.failures[reason as usize].load(Relaxed)
+    }
+
+    pub fn bad_statuses(&self) -> u64 {
+        self.bad_statuses.load(Relaxed)
+    }
+
+    /// It is no ground for ejection, or one bad request could take upstreams off the ring.
+    #[cold]
+    pub fn gave_bad_status(&self, status: StatusCode) -> String {
+        self.bad_statuses.fetch_add(1, Relaxed);
+        let error = format!("the upstream responded with status {}", status.as_u16());
+        self.log_failure(&error);
+        self.note_failure(error.clone());
+        error
     }
 
     /// Of a request or a probe.
@@ -116,9 +135,13 @@ impl Upstream {
             None if failure.cause != Cause::Shortage => return,
             _ => {}
         }
+        self.log_failure(failure);
+    }
+
+    fn log_failure(&self, error: &impl Display) {
         if let Some(count) = self.pool.log.admit() {
             let (pool, upstream) = (&*self.pool.name, &*self.name);
-            tracing::warn!(pool, upstream, error = %failure, count, "an attempt failed");
+            tracing::warn!(pool, upstream, %error, count, "an attempt failed");
         }
     }
 }
@@ -127,44 +150,74 @@ impl Upstream {
 #[derive(Debug)]
 pub(crate) struct InFlight {
     pub upstream: Arc<Upstream>,
-    /// It counts towards the pool's total too.
-    bounded: bool,
+    counted_by: CountedBy,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum CountedBy {
+    Nobody,
+    Upstream,
+    /// Under bounded load.
+    UpstreamAndPool,
 }
 
 impl InFlight {
-    /// Whatever the load.
+    /// `None` if it would have to wait for its turn.
     #[inline]
-    pub(super) fn new(upstream: &Arc<Upstream>, bound: Option<BoundedLoad>) -> Self {
-        upstream.in_flight.fetch_add(1, Relaxed);
-        Self::counted(upstream, bound.is_some())
+    pub(super) fn new(upstream: &Arc<Upstream>, bound: Option<BoundedLoad>) -> Option<Self> {
+        upstream.load.try_begin(None).then(|| Self::counted(upstream, bound))
     }
 
-    /// `None` if the upstream, whose fair part of the load is `share`, is at its cap.
+    /// Also `None` if the upstream, whose fair part of the load is `share`, is at its cap.
     pub(super) fn within(upstream: &Arc<Upstream>, bound: BoundedLoad, share: f64) -> Option<Self> {
         let total = upstream.pool.in_flight.load(Relaxed) + 1;
         // The small allowance keeps rounding from turning exactly 11 into 12.
         let cap = ((bound.factor * total as f64 * share - 1e-9).ceil() as usize).max(bound.floor);
-        upstream
-            .in_flight
-            .fetch_update(Relaxed, Relaxed, |load| (load < cap).then_some(load + 1))
-            .ok()?;
-        Some(Self::counted(upstream, true))
+        upstream.load.try_begin(Some(cap)).then(|| Self::counted(upstream, Some(bound)))
+    }
+
+    pub(super) async fn in_turn(
+        upstream: &Arc<Upstream>,
+        bound: Option<BoundedLoad>,
+        queue: QueueLimits,
+    ) -> Result<Self, QueueExit> {
+        match upstream.load.wait(queue).await {
+            QueueExit::Admitted => Ok(Self::counted(upstream, bound)),
+            exit => Err(exit),
+        }
     }
 
     #[inline]
-    fn counted(upstream: &Arc<Upstream>, bounded: bool) -> Self {
-        if bounded {
+    fn counted(upstream: &Arc<Upstream>, bound: Option<BoundedLoad>) -> Self {
+        let mut counted_by = CountedBy::Upstream;
+        if bound.is_some() {
             upstream.pool.in_flight.fetch_add(1, Relaxed);
+            counted_by = CountedBy::UpstreamAndPool;
         }
-        Self { upstream: upstream.clone(), bounded }
+        Self { upstream: upstream.clone(), counted_by }
+    }
+
+    /// For a request that has its response, and is about to ask another upstream. Two that each
+    /// kept a turn which the other was waiting for would both time out.
+    pub fn yield_turn(&mut self) {
+        if self.upstream.load.limit().is_some() {
+            self.end();
+        }
+    }
+
+    #[inline]
+    fn end(&mut self) {
+        match std::mem::replace(&mut self.counted_by, CountedBy::Nobody) {
+            CountedBy::Nobody => return,
+            CountedBy::Upstream => {}
+            CountedBy::UpstreamAndPool => _ = self.upstream.pool.in_flight.fetch_sub(1, Relaxed),
+        }
+        self.upstream.load.end();
     }
 }
 
 impl Drop for InFlight {
     fn drop(&mut self) {
-        self.upstream.in_flight.fetch_sub(1, Relaxed);
-        if self.bounded {
-            self.upstream.pool.in_flight.fetch_sub(1, Relaxed);
-        }
+        self.end();
     }
 }

@@ -12,8 +12,8 @@ use super::state::PoolState;
 use super::tags::Tags;
 use super::upstream::{InFlight, Upstream};
 use super::warm_up::{Handover, WarmUp};
-use crate::config::PoolConfig;
-use crate::metrics::{ChangeCause, Loss};
+use crate::config::{PoolConfig, QueueLimits};
+use crate::metrics::{ChangeCause, Loss, QueueExit};
 use crate::ring::{KeyHash, Node, Ring, RingError, Scheme, Walk};
 use crate::upstream::Endpoint;
 
@@ -35,7 +35,7 @@ pub(crate) enum Standing {
 pub(crate) enum Duty {
     /// It is up, or the pool fails open.
     Serving,
-    /// It could serve, and others have a better priority.
+    /// It could serve, and is a backup or others have a better priority.
     Standby,
     None,
 }
@@ -63,6 +63,8 @@ pub(crate) struct Member {
     /// With its configured weight.
     pub node: Node,
     pub drain: bool,
+    pub backup: bool,
+    pub queue: QueueLimits,
     pub standing: Standing,
     pub duty: Duty,
     /// Kept after it ends, as it still tells who joined when.
@@ -184,10 +186,16 @@ impl PoolView {
         (Arc::new(view), change)
     }
 
-    /// Counts a request as in flight on a member, whatever its load.
+    /// Counts a request as in flight on a member, unless that is at its `max_in_flight`.
     #[inline]
-    pub fn claim(&self, index: usize) -> InFlight {
+    pub fn claim(&self, index: usize) -> Option<InFlight> {
         InFlight::new(&self.members[index].upstream, self.config.bounded_load)
+    }
+
+    /// The same after waiting in its queue.
+    pub async fn claim_in_turn(&self, index: usize) -> Result<InFlight, QueueExit> {
+        let member = &self.members[index];
+        InFlight::in_turn(&member.upstream, self.config.bounded_load, member.queue).await
     }
 
     /// Only under `hold_keys` or `close_moved`.
@@ -243,10 +251,11 @@ impl PoolView {
     }
 }
 
-/// True if retries could run past the end of the ring, or a relay could ask a draining member.
+/// True if retries could run past the end of the ring or to a backup, or a relay could ask a draining member.
 fn needs_wide_ring(config: &PoolConfig, members: &[Member]) -> bool {
     let on_ring = members.iter().filter(|member| member.live_weight() > 0.0).count();
     (on_ring <= config.retries && members.iter().any(Member::is_last_resort))
+        || members.iter().any(|member| member.backup && member.duty == Duty::Standby)
         || (config.relay.is_some() && members.iter().any(|member| member.drain))
 }
 

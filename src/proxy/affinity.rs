@@ -5,9 +5,8 @@ use std::cell::OnceCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use http::HeaderMap;
-
 use super::key_body::AwaitedKey;
+use super::member_response::MemberResponse;
 use super::replicate::{self, WrittenKey};
 use super::request::Request;
 use super::session::Session;
@@ -73,7 +72,7 @@ impl<'a> Affinity<'a> {
             hash: key.as_ref().map(|key| pool.config.scheme.hash(key)),
             key: pool.config.close_moved.and(key.as_deref()).map(Box::from),
             written_key: replicate::written_key(&pool.config, &request.head.method, key.as_deref()),
-            sticky: Sticky::read(pool, &request.head),
+            sticky: Sticky::read(pool, request),
             target: if is_part { Target::Owner } else { Target::Ring },
         };
         drop(key);
@@ -180,7 +179,8 @@ impl<'a> Affinity<'a> {
 
     /// Ties later requests to the member that has responded.
     #[inline]
-    pub fn settle(&self, member: usize, request: &Request<'_>, headers: &mut HeaderMap) {
+    pub fn settle(&self, served: &mut MemberResponse, request: &Request<'_>) {
+        let member = served.member;
         // One failed request must not cost a client its session on an upstream that is still there.
         let was_reached = request.record.attempts.first_was_reached;
         if let Target::Tied(tie, tied) = self.target
@@ -198,7 +198,7 @@ impl<'a> Affinity<'a> {
         if let Some(sticky) = &self.sticky {
             let went_aside = was_reached || matches!(self.target, Target::Tied(Tie::Tag, _));
             if !matches!(sticky.pinned(), Some(Ok(pinned)) if pinned != member && went_aside) {
-                sticky.pin(member, &request.head, headers);
+                sticky.pin(served, &request.head.headers);
             }
         }
     }

@@ -1,14 +1,20 @@
 //! Getting a request to an upstream.
 
+use std::ops::ControlFlow;
+
 use http::header::HOST;
 use http::request::Parts;
 use tokio::time::Instant;
 
+use super::header_edits::AttemptEdits;
+use super::member_response::{Fallback, MemberResponse};
+use super::queue;
 use super::record::AttemptLog;
 use super::refusal::Refusal;
 use super::worker::Worker;
 use crate::config::{HostRule, Protocol};
 use crate::headers;
+use crate::metrics::QueueExit;
 use crate::pool::{Choice, Choices, InFlight, Member, PoolView};
 use crate::upstream::{
     Attempt, Caller, Delivery, EarlyHints, Failure, RequestBody, Reuse, UpstreamResponse,
@@ -16,12 +22,6 @@ use crate::upstream::{
 
 /// An HTTP/2 upstream that renews its connections often can turn one request away several times.
 const UNSENT_REPEATS: u32 = 16;
-
-/// A response, and the index in the pool of the member that gave it.
-pub(super) struct MemberResponse {
-    pub member: usize,
-    pub response: UpstreamResponse,
-}
 
 pub(super) struct Attempts<'a> {
     pub pool: &'a PoolView,
@@ -53,7 +53,7 @@ impl<'a> Attempts<'a> {
         Self { pool, head, body, worker, caller, host_is_upstream, early_hints: None }
     }
 
-    /// Tries upstreams in turn until one responds.
+    /// Tries upstreams in turn until one responds, with a status that is not in `retry_on`.
     pub async fn run(
         &mut self,
         choices: &mut Choices<'_>,
@@ -61,39 +61,119 @@ impl<'a> Attempts<'a> {
         mut now: Instant,
     ) -> Result<MemberResponse, Refusal> {
         let mut choice = choices.next().ok_or(Refusal::NoUpstream)?;
-        let mut retries = self.pool.config.retries;
+        let (mut retries, mut fallback) = (self.pool.config.retries, Fallback::default());
         loop {
             let Choice { index, member, claim } = choice;
-            (log.in_flight, log.reroute) = (Some(claim), choices.reroute);
-            log.count += 1;
-            let failure = match self.send(member, now).await {
-                Ok(response) => return Ok(MemberResponse { member: index, response }),
-                Err(failure) => failure,
-            };
-            log.failed(&member.upstream, &failure);
-            let was_sent = failure.delivery != Delivery::Unsent;
-            let may_retry = retries > 0
-                && failure.cause.upstream_fault().is_some()
-                && self.can_repeat(&failure)
-                && !(choices.is_bound && log.first_was_reached);
-            let next = may_retry.then(|| choices.next()).flatten();
-            match next.filter(|_| !was_sent || self.pool.state.spend_retry()) {
-                Some(next) => (choice, now, retries) = (next, Instant::now(), retries - 1),
-                None => {
-                    log.in_flight.take_if(|_| !was_sent);
-                    return Err(failure.into());
+            (log.in_flight, log.reroute) = (claim, choices.reroute);
+            if log.in_flight.is_none() {
+                if let Some(next) = Box::pin(self.wait_for_turn(index, choices, log)).await? {
+                    choice = next;
+                    continue;
                 }
+                now = Instant::now();
+            }
+            log.count += 1;
+            let retry_on = self.pool.config.retry_on.as_ref();
+            let outcome = match self.send(member, now).await {
+                Ok(response) if retry_on.is_none_or(|it| !it.contains(response.status())) => {
+                    return Ok(MemberResponse { member: index, response });
+                }
+                outcome => outcome.map(|response| MemberResponse { member: index, response }),
+            };
+            match self.after_failure(outcome, retries, &mut fallback, choices, log) {
+                ControlFlow::Continue(next) => {
+                    (choice, now, retries) = (next, Instant::now(), retries.saturating_sub(1))
+                }
+                ControlFlow::Break(outcome) => return outcome,
             }
         }
     }
 
-    /// One attempt at a given member, whose failure is counted and goes no further.
-    pub async fn send_aside(&mut self, index: usize) -> Option<(MemberResponse, InFlight)> {
-        let (member, claim) = (&self.pool.members[index], self.pool.claim(index));
+    /// `Some` is where to go instead, since the upstream went down meanwhile.
+    async fn wait_for_turn<'c>(
+        &self,
+        index: usize,
+        choices: &mut Choices<'c>,
+        log: &mut AttemptLog,
+    ) -> Result<Option<Choice<'c>>, Refusal> {
+        let refusal = match queue::wait(self.pool, index, &mut log.queued).await {
+            Ok(claim) => {
+                log.in_flight = Some(claim);
+                return Ok(None);
+            }
+            Err(refusal) => refusal,
+        };
+        log.note_failure(&self.pool.members[index].upstream, &refusal.summary(), Delivery::Unsent);
+        if refusal != Refusal::NoTurn(QueueExit::Moved) {
+            return Err(refusal);
+        }
+        log.count += 1;
+        choices.next().map(Some).ok_or(Refusal::NoUpstream)
+    }
+
+    /// Where to try next, or else what the request comes to. `Ok` is a status in `retry_on`.
+    #[cold]
+    fn after_failure<'c>(
+        &self,
+        outcome: Result<MemberResponse, Failure>,
+        retries: usize,
+        fallback: &mut Fallback,
+        choices: &mut Choices<'c>,
+        log: &mut AttemptLog,
+    ) -> ControlFlow<Result<MemberResponse, Refusal>, Choice<'c>> {
+        let (delivery, is_upstreams_fault) = match &outcome {
+            Ok(_) => (Delivery::Sent, true),
+            Err(failure) => (failure.delivery, failure.cause.upstream_fault().is_some()),
+        };
+        if let Some(upstream) = log.in_flight.as_ref().map(|it| it.upstream.clone()) {
+            match &outcome {
+                Ok(served) => {
+                    let why = upstream.gave_bad_status(served.response.status());
+                    log.note_failure(&upstream, &why, delivery);
+                }
+                Err(failure) => log.failed(&upstream, failure),
+            }
+        }
+        // Many upstreams can go at once, and a backup is for just that.
+        let may_try_backup = delivery == Delivery::Unsent && self.pool.config.retries > 0;
+        let may_retry = (retries > 0 || may_try_backup)
+            && is_upstreams_fault
+            && self.can_repeat(delivery)
+            && !(choices.is_bound && log.first_was_reached);
+        // A response in hand is better than a place in a queue.
+        let has_response = outcome.is_ok() || fallback.is_some();
+        if may_retry
+            && let Some(next) = if retries > 0 { choices.next() } else { choices.backup() }
+            && (next.claim.is_some() || !has_response)
+            && (delivery == Delivery::Unsent || self.pool.state.spend_retry())
+        {
+            if let Ok(served) = outcome {
+                fallback.keep(served, log);
+            }
+            return ControlFlow::Continue(next);
+        }
+        ControlFlow::Break(outcome.or_else(|failure| {
+            log.in_flight.take_if(|_| delivery == Delivery::Unsent);
+            let earlier = if is_upstreams_fault { fallback.take(log) } else { None };
+            earlier.ok_or(failure.into())
+        }))
+    }
+
+    /// One attempt at a given member, whose failure is counted and goes no further. The caller must
+    /// have yielded any turn that it has.
+    pub async fn send_aside(
+        &mut self,
+        index: usize,
+    ) -> Result<(MemberResponse, InFlight), Refusal> {
+        let member = &self.pool.members[index];
+        let claim = match self.pool.claim(index) {
+            Some(claim) => claim,
+            None => Box::pin(queue::wait(self.pool, index, &mut None)).await?,
+        };
         let sent = self.send(member, Instant::now()).await;
-        let response = sent.inspect_err(|failure| member.upstream.failed(failure)).ok()?;
+        let response = sent.inspect_err(|failure| member.upstream.failed(failure))?;
         member.upstream.succeeded();
-        Some((MemberResponse { member: index, response }, claim))
+        Ok((MemberResponse { member: index, response }, claim))
     }
 
     pub fn can_replay(&self) -> bool {
@@ -109,6 +189,10 @@ impl<'a> Attempts<'a> {
         if self.host_is_upstream {
             self.head.headers.insert(HOST, member.endpoint.host_header());
         }
+        if let Some(AttemptEdits(edits)) = self.head.extensions.get() {
+            edits.apply(&mut self.head.headers, &member.upstream.name);
+            self.head.headers.entry(HOST).or_insert_with(|| member.endpoint.host_header());
+        }
         let is_simple = self.head.method.is_idempotent() && self.body.upload().is_none();
         let mut attempt = Attempt {
             endpoint: &member.endpoint,
@@ -123,7 +207,7 @@ impl<'a> Attempts<'a> {
         let (mut unsent_repeats, mut sent_repeats) = (UNSENT_REPEATS, 1);
         loop {
             match self.worker.connections.send(&attempt).await {
-                Err(mut failure) if failure.stale && self.can_repeat(&failure) => {
+                Err(mut failure) if failure.stale && self.can_repeat(failure.delivery) => {
                     let is_unsent = failure.delivery == Delivery::Unsent;
                     let left = if is_unsent { &mut unsent_repeats } else { &mut sent_repeats };
                     if *left == 0 {
@@ -138,9 +222,9 @@ impl<'a> Attempts<'a> {
         }
     }
 
-    fn can_repeat(&self, failure: &Failure) -> bool {
+    fn can_repeat(&self, delivery: Delivery) -> bool {
         self.body.can_replay()
-            && match failure.delivery {
+            && match delivery {
                 Delivery::Unsent => true,
                 Delivery::Sent => self.head.method.is_idempotent(),
                 Delivery::Responded => false,

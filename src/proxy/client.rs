@@ -3,14 +3,19 @@
 use std::cell::OnceCell;
 use std::net::IpAddr;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use http::HeaderValue;
+use ipnet::IpNet;
 
 use super::worker::Worker;
+use crate::listen::ListenerState;
+use crate::pool::Phase;
 use crate::upstream::ClientId;
 
 pub(crate) struct Client {
     pub worker: Rc<Worker>,
+    pub listener: Arc<ListenerState>,
     pub id: ClientId,
     pub ip: IpAddr,
     pub scheme: Scheme,
@@ -31,7 +36,31 @@ pub(crate) enum Admission {
     TurnedAway,
 }
 
+/// Whether what a client says of other clients is believed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Trust {
+    Trusted,
+    Untrusted,
+}
+
+impl Trust {
+    pub(super) fn of(ip: IpAddr, trusted: &[IpNet]) -> Self {
+        if trusted.iter().any(|network| network.contains(&ip)) {
+            Self::Trusted
+        } else {
+            Self::Untrusted
+        }
+    }
+}
+
 impl Scheme {
+    pub(super) fn text(self) -> &'static str {
+        match self {
+            Self::Http => "http",
+            Self::Https => "https",
+        }
+    }
+
     pub(super) fn header(self) -> HeaderValue {
         match self {
             Self::Http => const { HeaderValue::from_static("http") },
@@ -41,9 +70,34 @@ impl Scheme {
 }
 
 impl Client {
-    pub fn new(worker: Rc<Worker>, ip: IpAddr, scheme: Scheme, admission: Admission) -> Self {
+    pub fn new(
+        worker: Rc<Worker>,
+        listener: Arc<ListenerState>,
+        ip: IpAddr,
+        scheme: Scheme,
+        admission: Admission,
+    ) -> Self {
         let (id, ip, ip_text) = (ClientId::default(), ip.to_canonical(), OnceCell::new());
-        Self { worker, id, ip, scheme, admission, ip_text }
+        Self { worker, listener, id, ip, scheme, admission, ip_text }
+    }
+
+    /// The client that this one's PROXY header names.
+    pub fn on_behalf_of(self, ip: IpAddr) -> Self {
+        Self::new(self.worker, self.listener, ip, self.scheme, self.admission)
+    }
+
+    pub fn trust(&self) -> Trust {
+        Trust::of(self.ip, &self.worker.snapshot().process.trusted_proxies)
+    }
+
+    /// The process's phase, except that a connection stops along with its listener.
+    #[inline]
+    pub fn is_in(&self, phase: Phase) -> bool {
+        if self.listener.is_closed() {
+            phase == Phase::Stopping
+        } else {
+            self.worker.live.is_in(phase)
+        }
     }
 
     pub(super) fn ip_text(&self) -> &HeaderValue {

@@ -6,29 +6,12 @@ use http::header::FORWARDED;
 use http::{HeaderMap, HeaderName};
 use ipnet::IpNet;
 
-use super::client::{Client, Scheme};
+use super::client::{Client, Scheme, Trust};
 use crate::headers::{self, joined, tokens};
 
 static FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 static PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 static FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
-
-/// Whether a client's own forwarded headers are believed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Trust {
-    Trusted,
-    Untrusted,
-}
-
-impl Trust {
-    pub fn of(ip: IpAddr, trusted: &[IpNet]) -> Self {
-        if trusted.iter().any(|network| network.contains(&ip)) {
-            Self::Trusted
-        } else {
-            Self::Untrusted
-        }
-    }
-}
 
 /// Behind the trusted `proxy`: the last address in `X-Forwarded-For` that is not a trusted proxy's.
 /// An entry that is no address ends the search, since nothing before it is vouched for.
@@ -72,10 +55,20 @@ pub(super) fn remove_forged(headers: &mut HeaderMap, trust: Trust) {
     }
 }
 
-/// The client's own scheme, once [`add`] has been called.
+/// By `X-Forwarded-Proto`.
 pub(super) fn is_https(headers: &HeaderMap) -> bool {
     let first = headers.get(&PROTO).and_then(|value| tokens(value).next());
     first.is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"https") || scheme == b"wss")
+}
+
+/// The client's own scheme, before [`add`] has been called.
+pub(super) fn scheme(headers: &HeaderMap, client: &Client, trust: Trust) -> Scheme {
+    match trust {
+        Trust::Untrusted => client.scheme,
+        Trust::Trusted if is_https(headers) => Scheme::Https,
+        Trust::Trusted if headers.contains_key(&PROTO) => Scheme::Http,
+        Trust::Trusted => forwarded_scheme(headers).unwrap_or(client.scheme),
+    }
 }
 
 /// The first `proto` in `Forwarded` (RFC 7239 §5.4).

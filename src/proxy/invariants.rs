@@ -5,12 +5,16 @@ use std::net::IpAddr;
 
 use http::request::Parts;
 use http::{HeaderValue, Request};
+use percent_encoding::percent_decode_str;
 
+use super::client::Scheme;
 #[cfg(fuzzing)]
 pub use super::session::invariants::{handshakes, tagged_ids};
-use super::{forwarded, key};
-use crate::config::{KeySource, Secrets};
+use super::variables::Variables;
+use super::{forwarded, key, redirect, route};
+use crate::config::{KeySource, RedirectTarget, Secrets, Template};
 use crate::pool::Pins;
+use crate::segments::Segments;
 use crate::target;
 
 fn with_header(name: &'static str, value: &[u8]) -> Option<Parts> {
@@ -70,6 +74,48 @@ pub fn targets(input: &[u8]) {
     }
 }
 
+fn with_target(input: &[u8]) -> Option<Parts> {
+    Some(Request::get(&[b"/", input].concat()[..]).body(()).ok()?.into_parts().0)
+}
+
+/// What is left of a path reads as the rest of what was matched, and cannot climb or name a host.
+pub fn stripped_paths(input: &[u8]) {
+    let read = |head: &Parts| {
+        let Segments { list, ends_in_slash, .. } = Segments::of(head.uri.path().as_bytes());
+        (list.into_iter().map(|it| it.decoded.into_owned()).collect::<Vec<_>>(), ends_in_slash)
+    };
+    let Some(sent) = with_target(input) else { return };
+    let (segments, ends_in_slash) = read(&sent);
+    for count in 0..=segments.len().min(3) {
+        let mut head = sent.clone();
+        assert!(route::strip(&mut head, count).is_ok());
+        let rest = segments[count..].to_vec();
+        assert_eq!(read(&head), (rest, ends_in_slash || count == segments.len()));
+        assert_eq!(head.uri.query(), sent.uri.query());
+        let is_dots = |it| matches!(&*percent_decode_str(it).collect::<Vec<_>>(), b"." | b"..");
+        assert!(!head.uri.path().starts_with("//") && !head.uri.path().split('/').any(is_dots));
+    }
+}
+
+/// Whatever a client sends, a redirect stays on its host.
+pub fn redirects(input: &[u8]) {
+    let mut head = with_target(input).unwrap_or(Request::new(()).into_parts().0);
+    head.headers.extend(HeaderValue::from_bytes(input).map(|value| (http::header::FROM, value)));
+    let (client_ip, request_id) = (&HeaderValue::from_static(""), &Default::default);
+    let variables =
+        Variables { head: &head, client_ip, scheme: Scheme::Http, port: None, request_id };
+    for end in ["{uri}", "{path}/", "/{header:from}", "/{query:a}", "/{path_regex:/(.*)}", "/{uri}"]
+    {
+        for origin in ["", "https://a.test"] {
+            let target = Template::parse(&format!("{origin}{end}")).map(RedirectTarget::new);
+            let location = redirect::location(&target.unwrap().unwrap(), &variables).unwrap();
+            let rest = location.to_str().unwrap().strip_prefix(origin).unwrap();
+            assert!(rest.starts_with('/') && !rest.contains(['\\', ' ', '\t']), "{rest}");
+            assert!(!origin.is_empty() || !rest.starts_with("//"), "{rest}");
+        }
+    }
+}
+
 /// Nothing that a client puts in the chain outranks what a trusted proxy adds to it.
 pub fn forwarded_addresses(input: &[u8]) {
     let (proxy, client): (IpAddr, IpAddr) = ([10, 0, 0, 1].into(), [192, 0, 2, 1].into());
@@ -106,6 +152,16 @@ mod tests {
         #[test]
         fn targets(input in soup(&["/", "?", "#", "\"", "<", ">", "`", "é", "%", "%3E", "a", "://"])) {
             super::targets(&input);
+        }
+
+        #[test]
+        fn stripped_paths(input in soup(&["a", "b/", "/", "/.", "/..", "/%2e%2E", "%2F", "%61", "?", "\\"])) {
+            super::stripped_paths(&input);
+        }
+
+        #[test]
+        fn redirects(input in soup(&["/", "\\", "evil.test", "@", "?a=", "\t", " ", "%2f", "é", "#"])) {
+            super::redirects(&input);
         }
 
         #[test]

@@ -10,8 +10,8 @@ use http::{Method, StatusCode, Version};
 use hyper::body::Frame;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::attempts::MemberResponse;
 use super::grpc;
+use super::member_response::MemberResponse;
 use super::request::Request;
 use super::worker::Worker;
 use crate::headers;

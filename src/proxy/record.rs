@@ -1,7 +1,9 @@
 //! The account of one request. It is closed on drop, so no way of ending can skip it.
 
+use std::fmt::Display;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::StatusCode;
 use tokio::time::Instant;
@@ -22,6 +24,8 @@ pub(super) struct AttemptLog {
     pub reroute: Option<Reroute>,
     /// The first attempt failed, but not for want of a connection.
     pub first_was_reached: bool,
+    /// How long it waited for its turn, if it had to.
+    pub queued: Option<Duration>,
     last_failure: Option<Box<str>>,
 }
 
@@ -29,8 +33,20 @@ impl AttemptLog {
     #[cold]
     pub fn failed(&mut self, upstream: &Upstream, failure: &Failure) {
         upstream.failed(failure);
-        self.first_was_reached |= self.count == 1 && failure.delivery != Delivery::Unsent;
-        self.last_failure = Some(format!("{}: {failure}", upstream.name).into());
+        self.note_failure(upstream, failure, failure.delivery);
+    }
+
+    #[cold]
+    pub fn note_failure(&mut self, upstream: &Upstream, why: &impl Display, delivery: Delivery) {
+        self.first_was_reached |= self.count == 1 && delivery != Delivery::Unsent;
+        self.last_failure = Some(format!("{}: {why}", upstream.name).into());
+    }
+
+    /// See [`InFlight::yield_turn`].
+    pub fn yield_turn(&mut self) {
+        if let Some(in_flight) = &mut self.in_flight {
+            in_flight.yield_turn();
+        }
     }
 }
 
@@ -146,6 +162,7 @@ impl Record {
             entry.pool = self.pool.as_ref().map(|pool| pool.name.clone());
             entry.upstream = in_flight.map(|in_flight| in_flight.upstream.name.clone());
             entry.attempts = self.attempts.count;
+            entry.queued = self.attempts.queued;
             entry.rerouted = self.attempts.reroute.map(Label::text);
             entry.last_failure = self.attempts.last_failure.take();
             if self.status == CLIENT_LEFT {

@@ -2,9 +2,10 @@
 
 use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
-use http::{HeaderName, HeaderValue, Response, StatusCode};
+use http::{HeaderName, Response, StatusCode};
 
-use crate::headers::X_RINGWAY_COPIES;
+use crate::headers::{PLAIN_TEXT, X_RINGWAY_COPIES};
+use crate::metrics::QueueExit;
 use crate::upstream::{Cause, Failure};
 
 /// nginx's code for a client that left before its response began.
@@ -25,7 +26,22 @@ pub(super) enum Refusal {
     /// So many upstreams hold the write, which is fewer than `min_copies`.
     TooFewCopies(usize),
     TooManyConnections,
+    /// Its upstream is at `max_in_flight`, and its turn did not come.
+    NoTurn(QueueExit),
     Failed(Cause),
+}
+
+/// A response that is no upstream's.
+pub(super) enum OwnResponse {
+    Refusal(Refusal),
+    /// A route's `redirect` or `respond`.
+    Configured(Box<Response<Bytes>>),
+}
+
+impl From<Refusal> for OwnResponse {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refusal(refusal)
+    }
 }
 
 impl From<Failure> for Refusal {
@@ -42,7 +58,9 @@ impl Refusal {
             Self::BadRequest(_) => (S::BAD_REQUEST, "http_request_error"),
             Self::Unsupported(_) => (S::NOT_IMPLEMENTED, "http_request_denied"),
             Self::LastHop => (S::OK, "proxy_internal_response"),
-            Self::TooManyConnections => (S::SERVICE_UNAVAILABLE, "connection_limit_reached"),
+            Self::TooManyConnections | Self::NoTurn(_) => {
+                (S::SERVICE_UNAVAILABLE, "connection_limit_reached")
+            }
             Self::NoRoute => (S::NOT_FOUND, "destination_not_found"),
             Self::NoUpstream | Self::TooFewCopies(_) => {
                 (S::SERVICE_UNAVAILABLE, "destination_unavailable")
@@ -70,6 +88,11 @@ impl Refusal {
             Self::BadRequest(why) | Self::Unsupported(why) => why,
             Self::LastHop => "Max-Forwards is 0, so the proxy responded",
             Self::TooManyConnections => "the proxy has reached max_connections",
+            Self::NoTurn(QueueExit::Full) => {
+                "the upstream is at max_in_flight, and its queue is full"
+            }
+            Self::NoTurn(QueueExit::Moved) => "the upstream went down while the request was queued",
+            Self::NoTurn(_) => "the upstream stayed at max_in_flight for all of queue.timeout",
             Self::NoRoute => "no route matches this host and path",
             Self::TooFewCopies(_) => "the write was stored, but on fewer upstreams than min_copies",
             Self::NoUpstream => "no upstream is available",
@@ -87,7 +110,7 @@ impl Refusal {
         let mut response = Response::new(text.into());
         *response.status_mut() = status;
         let headers = response.headers_mut();
-        headers.insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
+        headers.insert(CONTENT_TYPE, PLAIN_TEXT);
         headers.insert(CONTENT_LENGTH, length);
         if let Self::TooFewCopies(copies) = self {
             headers.insert(&X_RINGWAY_COPIES, copies.into());

@@ -1,12 +1,13 @@
 //! Asking further upstreams for what a key's owner does not have.
 
-use futures_util::FutureExt;
 use http::{Method, StatusCode};
 
-use super::attempts::{Attempts, MemberResponse};
+use super::attempts::Attempts;
+use super::member_response::MemberResponse;
 use super::record::AttemptLog;
+use super::refusal::Refusal;
 use crate::config::PoolConfig;
-use crate::metrics::Reroute;
+use crate::metrics::{QueueExit, Reroute};
 use crate::pool::Choices;
 
 fn is_miss(pool: &PoolConfig, status: StatusCode) -> bool {
@@ -40,28 +41,35 @@ pub(super) fn hops(
 
 /// The first hit, else `miss`.
 pub(super) async fn run(
-    mut miss: MemberResponse,
+    miss: MemberResponse,
     hops: usize,
     attempts: &mut Attempts<'_>,
     choices: &Choices<'_>,
     log: &mut AttemptLog,
-) -> MemberResponse {
+) -> Result<MemberResponse, Refusal> {
     let pool = attempts.pool;
+    log.yield_turn();
     for index in choices.relay_order().take(hops).collect::<Vec<_>>() {
         if !attempts.can_replay() {
             break;
         }
         log.count += 1;
-        let Some((mut served, held)) = attempts.send_aside(index).await else { continue };
+        let (served, held) = match attempts.send_aside(index).await {
+            Ok(sent) => sent,
+            // An upstream that is only busy may well have it.
+            Err(refusal @ Refusal::NoTurn(QueueExit::Full | QueueExit::Timeout)) => {
+                return Err(refusal);
+            }
+            Err(_) => continue,
+        };
         if is_hit(&pool.config, served.response.status()) {
-            // A short body has already arrived, and reading it lets the connection be reused.
-            miss.response.body_mut().skim().now_or_never();
             pool.members[miss.member].upstream.succeeded();
+            miss.discard();
             log.reroute = (!choices.is_owner(index)).then_some(Reroute::Relay);
             log.in_flight = Some(held);
-            return served;
+            return Ok(served);
         }
-        served.response.body_mut().skim().now_or_never();
+        served.discard();
     }
-    miss
+    Ok(miss)
 }

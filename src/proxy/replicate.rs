@@ -13,7 +13,8 @@ use http::{HeaderName, HeaderValue, Method, StatusCode};
 use tokio::time::{Instant, timeout};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::attempts::{Attempts, MemberResponse};
+use super::attempts::Attempts;
+use super::member_response::MemberResponse;
 use super::record::AttemptLog;
 use super::refusal::Refusal;
 use super::request::Request;
@@ -137,6 +138,7 @@ impl Write {
             return Ok(served);
         }
 
+        log.yield_turn();
         let replicate = replication(&pool.config, &self.head.method);
         let wanted = replicate.map_or(1, |replicate| replicate.copies);
         let others = self.others(&choices, wanted - 1);
@@ -146,8 +148,8 @@ impl Write {
             && PRECONDITIONS.iter().any(|name| self.head.headers.contains_key(name))
         {
             for &index in &others {
-                let (judged, held) =
-                    attempts.send_aside(index).await.ok_or(Refusal::Failed(Cause::Closed))?;
+                let (judged, mut held) = attempts.send_aside(index).await?;
+                held.yield_turn();
                 let status = judged.response.status();
                 if status.is_success() || !self.is_accepted(status) {
                     (served, log.in_flight) = (judged, Some(held));
@@ -250,6 +252,8 @@ impl Write {
         let sent = Attempts::new(&self.pool, &mut head, &body, &self.worker, &self.caller)
             .send_aside(index)
             .await;
-        sent.filter(|(served, _)| self.is_accepted(served.response.status()))
+        let (served, mut claim) = sent.ok()?;
+        claim.yield_turn();
+        self.is_accepted(served.response.status()).then_some((served, claim))
     }
 }

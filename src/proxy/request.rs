@@ -1,15 +1,21 @@
 //! A request as the stages pass it along.
 
+use std::cell::OnceCell;
+use std::sync::Arc;
+
 use http::header::TE;
 use http::request::Parts;
-use http::{HeaderValue, Version};
+use http::{HeaderMap, HeaderValue, Version};
 
-use super::client::{Client, ip_header};
-use super::forwarded::{self, Trust};
+use super::client::{Client, Scheme, Trust, ip_header};
+use super::forwarded;
+use super::header_edits::HeaderEdits;
 use super::record::Record;
+use super::variables::Variables;
 use crate::access::Entry;
-use crate::config::ProcessConfig;
+use crate::config::{HeaderRules, ProcessConfig};
 use crate::headers::{self, HopByHop, Persistence};
+use crate::request_id::RequestId;
 use crate::transfer::Cutoff;
 use crate::upstream::{Caller, EarlyHints, RequestBody};
 
@@ -26,6 +32,10 @@ pub(super) struct Request<'a> {
     /// What may end its response early.
     pub cutoff: Option<Box<Cutoff>>,
     pub early_hints: EarlyHints<'a>,
+    /// Its route's, until they have been made.
+    pub response_edits: Option<Box<HeaderEdits>>,
+    /// Only once a template has asked for it, or the access log.
+    id: OnceCell<RequestId>,
 }
 
 /// What one pass over the client's head found.
@@ -57,6 +67,8 @@ impl<'a> Request<'a> {
         let logged = process.access_log.as_ref();
         let entry = logged.map(|_| Entry::begin(&head, forwarded_ip.unwrap_or(client.ip)));
         Self {
+            id: entry.as_ref().map_or_else(OnceCell::new, |entry| entry.request_id.into()),
+            response_edits: None,
             record: Record::open(&client.worker, entry, body.upload()),
             summary: Summary::of(&head),
             forwarded_ip: forwarded_ip.map(ip_header),
@@ -71,6 +83,37 @@ impl<'a> Request<'a> {
 
     pub fn caller(&self) -> Caller {
         Caller { connection: self.client.id.owner(), signs_in: self.summary.hop_by_hop.signs_in }
+    }
+
+    /// Only until the head is rewritten.
+    pub fn scheme(&self) -> Scheme {
+        forwarded::scheme(&self.head.headers, self.client, self.trust)
+    }
+
+    /// Only until the head is rewritten.
+    pub fn with_variables<T>(&self, work: impl FnOnce(&Variables<'_>) -> T) -> T {
+        work(&Variables {
+            head: &self.head,
+            client_ip: self.client_ip(),
+            scheme: self.scheme(),
+            port: self.client.listener.port,
+            request_id: &|| *self.id.get_or_init(RequestId::new),
+        })
+    }
+
+    #[inline]
+    pub fn prepare_response(&mut self, rules: &Option<Arc<HeaderRules>>) {
+        self.response_edits = rules.as_ref().filter(|it| !it.response.is_empty()).map(|rules| {
+            Box::new(self.with_variables(|variables| HeaderEdits::new(&rules.response, variables)))
+        });
+    }
+
+    #[inline]
+    pub fn edit_response(&mut self, headers: &mut HeaderMap) {
+        if let Some(edits) = self.response_edits.take() {
+            let in_flight = self.record.attempts.in_flight.as_ref();
+            edits.apply(headers, in_flight.map_or("", |it| &it.upstream.name));
+        }
     }
 
     pub fn client_ip(&self) -> &HeaderValue {

@@ -7,7 +7,7 @@ use http::{HeaderMap, Method, Version};
 
 use super::client::Admission;
 use super::grpc;
-use super::refusal::Refusal;
+use super::refusal::OwnResponse;
 use super::request::Request;
 use super::response_body::{Content, ResponseBody, Trailers};
 use crate::headers::{self, Persistence};
@@ -23,7 +23,7 @@ pub(crate) struct Response {
 }
 
 pub(super) fn respond(
-    outcome: Result<UpstreamResponse, Refusal>,
+    outcome: Result<UpstreamResponse, OwnResponse>,
     mut request: Request<'_>,
 ) -> Response {
     let (mut head, mut content) = match outcome {
@@ -31,7 +31,7 @@ pub(super) fn respond(
             request.record.note_response(response.status());
             response.map(Content::Upstream).into_parts()
         }
-        Err(refusal) => refuse(refusal, &mut request).map(Content::Own).into_parts(),
+        Err(own) => own_response(own, &mut request).map(Content::Own).into_parts(),
     };
     let Request { client, body, summary, record, cutoff, .. } = request;
     let is_grpc = summary.is_grpc && head.headers.get(CONTENT_TYPE).is_some_and(headers::is_grpc);
@@ -53,12 +53,12 @@ pub(super) fn respond(
         _ => Trailers::Dropped,
     };
 
-    // An upload goes on past an early response only if that is a success.
-    let is_cut = |upload: &&Upload| !record.status.is_success() || upload.awaits_continue();
+    // An upload goes on past an early response only if that is an upstream's success.
+    let is_wanted = matches!(content, Content::Upstream(_)) && record.status.is_success();
+    let is_cut = |upload: &&Upload| !is_wanted || upload.awaits_continue();
     let cut = body.unfinished().filter(is_cut);
-    let is_last = cut.is_some()
-        || client.admission == Admission::TurnedAway
-        || !client.worker.live.is_in(Phase::Serving);
+    let is_last =
+        cut.is_some() || client.admission == Admission::TurnedAway || !client.is_in(Phase::Serving);
     let persistence = if is_last { Persistence::Close } else { summary.persistence };
     let unwanted = cut.filter(|_| summary.version == Version::HTTP_2).cloned();
     Response {
@@ -69,14 +69,22 @@ pub(super) fn respond(
 }
 
 #[cold]
-fn refuse(refusal: Refusal, request: &mut Request<'_>) -> http::Response<Bytes> {
-    let (status, error) = refusal.classify();
-    request.record.note_response(status);
-    if let Some(entry) = request.record.entry() {
-        entry.error = Some(error);
-    }
-    let response =
-        if request.summary.is_grpc { grpc::response(refusal) } else { refusal.response() };
+fn own_response(own: OwnResponse, request: &mut Request<'_>) -> http::Response<Bytes> {
+    let mut response = match own {
+        OwnResponse::Configured(response) => {
+            request.record.note_response(response.status());
+            *response
+        }
+        OwnResponse::Refusal(refusal) => {
+            let (status, error) = refusal.classify();
+            request.record.note_response(status);
+            if let Some(entry) = request.record.entry() {
+                entry.error = Some(error);
+            }
+            if request.summary.is_grpc { grpc::response(refusal) } else { refusal.response() }
+        }
+    };
+    request.edit_response(response.headers_mut());
     response.map(|text| if request.head.method == Method::HEAD { Bytes::new() } else { text })
 }
 

@@ -4,14 +4,26 @@ use http::header::{
     ACCEPT, ACCEPT_ENCODING, CONNECTION, CONTENT_LENGTH, COOKIE, HOST, TE, TRAILER,
     TRANSFER_ENCODING, UPGRADE, VIA,
 };
-use http::{HeaderValue, Version};
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, Version};
 
-use super::forwarded::{self, Trust};
+use super::client::Trust;
+use super::header_edits::{HeaderEdits, Spellings, remove_replaced};
+use super::refusal::Refusal;
 use super::request::Request;
-use crate::config::{HostRule, PoolConfig, Protocol};
+use super::{forwarded, route};
+use crate::config::{HeaderRules, HostRule, PoolConfig, Protocol, Route, Rule};
 use crate::headers;
 
-pub(super) fn rewrite(request: &mut Request<'_>, pool: &PoolConfig) {
+pub(super) fn rewrite(
+    request: &mut Request<'_>,
+    route: &Route,
+    pool: &PoolConfig,
+) -> Result<(), Refusal> {
+    let rules = route.headers.as_ref().filter(|rules| !rules.request.is_empty());
+    let edits =
+        rules.map(|it| request.with_variables(|given| HeaderEdits::new(&it.request, given)));
+    route::strip_prefix(route, request)?;
     let Request { client, head, body, summary, trust, .. } = request;
     let headers = &mut head.headers;
     let may_upgrade =
@@ -29,6 +41,14 @@ pub(super) fn rewrite(request: &mut Request<'_>, pool: &PoolConfig) {
     if pool.via {
         headers.append(VIA, via(head.version));
     }
+    // RFC 9113 §8.2.3.
+    if head.version == Version::HTTP_2 {
+        join_cookies(headers);
+    }
+    if let (Some(rules), Some(edits)) = (rules, edits) {
+        apply_rules(head, &rules.request, edits, pool);
+    }
+    let headers = &mut head.headers;
     // The events of a compressed stream cannot be told apart.
     if pool.close_moved.is_some() && headers::has_token(headers, ACCEPT, headers::EVENT_STREAM) {
         headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
@@ -39,12 +59,9 @@ pub(super) fn rewrite(request: &mut Request<'_>, pool: &PoolConfig) {
             headers.append(CONNECTION, HeaderValue::from_static("te"));
         }
     }
-    // RFC 9113 §8.2.3.
-    if head.version == Version::HTTP_2 && headers.get_all(COOKIE).iter().nth(1).is_some() {
-        headers.insert(COOKIE, headers::joined(headers.get_all(COOKIE), "; "));
-    }
     if let Some(upload) = body.upload() {
-        upload.clean_trailers_with(clean_trailers);
+        let rules = rules.cloned();
+        upload.clean_trailers_with(move |trailers| clean_trailers(trailers, rules.as_deref()));
         // Without this header hyper would send a GET's body as empty, and HTTP/1 has trailers only
         // after a chunked body.
         let has_trailers = head.version == Version::HTTP_2 && headers.contains_key(TRAILER);
@@ -63,12 +80,35 @@ pub(super) fn rewrite(request: &mut Request<'_>, pool: &PoolConfig) {
         headers.insert(UPGRADE, protocols);
         headers.append(CONNECTION, HeaderValue::from_static("upgrade"));
     }
+    Ok(())
+}
+
+fn join_cookies(headers: &mut HeaderMap) {
+    if headers.get_all(COOKIE).iter().nth(1).is_some() {
+        headers.insert(COOKIE, headers::joined(headers.get_all(COOKIE), "; "));
+    }
+}
+
+fn apply_rules(head: &mut Parts, rules: &[Rule], mut edits: HeaderEdits, pool: &PoolConfig) {
+    remove_replaced(&mut head.headers, rules, Spellings::Odd);
+    // Each attempt sets this `Host`, and a rule has the last word.
+    let host = (pool.host == HostRule::Upstream).then_some(&HOST);
+    if let Some(late) = edits.take_for_attempts(&head.headers, host) {
+        head.extensions.insert(late);
+    }
+    edits.apply(&mut head.headers, "");
+    if rules.iter().any(|rule| rule.name == COOKIE) {
+        join_cookies(&mut head.headers);
+    }
 }
 
 /// Some servers merge trailers into the headers.
-fn clean_trailers(trailers: &mut http::HeaderMap) {
+fn clean_trailers(trailers: &mut HeaderMap, rules: Option<&HeaderRules>) {
     headers::clean_trailers(trailers);
     forwarded::remove_forged(trailers, Trust::Untrusted);
+    if let Some(rules) = rules {
+        remove_replaced(trailers, &rules.request, Spellings::All);
+    }
 }
 
 fn via(version: Version) -> HeaderValue {

@@ -6,15 +6,15 @@ use http::request::Parts;
 
 use super::admit::admit;
 use super::affinity::Affinity;
-use super::attempts::{Attempts, MemberResponse};
+use super::attempts::Attempts;
 use super::client::Client;
-use super::refusal::Refusal;
+use super::member_response::MemberResponse;
+use super::refusal::{OwnResponse, Refusal};
 use super::request::Request;
 use super::respond::{self, respond};
 use super::rewrite::rewrite;
-use super::route::route;
 use super::session::Session;
-use super::{key_body, moved, relay, replicate};
+use super::{key_body, moved, relay, replicate, route};
 use crate::headers::X_RINGWAY_UPSTREAM;
 use crate::pool::{Choices, PoolView, Snapshot};
 use crate::upstream::{EarlyHints, RequestBody, UpstreamResponse};
@@ -38,10 +38,11 @@ pub(crate) fn handle<'a>(
 async fn forward(
     request: &mut Request<'_>,
     snapshot: &Snapshot,
-) -> Result<UpstreamResponse, Refusal> {
-    admit(request)?;
-    let pool = route(request, snapshot)?;
-    let session = Session::untag(request, pool, snapshot)?;
+) -> Result<UpstreamResponse, OwnResponse> {
+    admit(request).inspect_err(|_| request.prepare_response(&snapshot.routes.headers))?;
+    let mut route = route::find(request, snapshot)?;
+    let pool = route::follow(route, request, snapshot)?;
+    let session = Session::untag(request, &mut route, pool, snapshot)?;
     let awaited = match pool.config.key_is_in_body {
         true => Some(Box::pin(key_body::find(request, pool)).await?),
         false => None,
@@ -49,7 +50,7 @@ async fn forward(
     let newer = OnceCell::new();
     let mut affinity = Affinity::find(request, pool, &newer, session.as_deref(), awaited);
     let pool = affinity.pool;
-    rewrite(request, &pool.config);
+    rewrite(request, route, &pool.config)?;
     let mut served = match affinity.written_key.take() {
         Some(write) => Box::pin(replicate::run(request, pool, write)).await?,
         None => send(&mut affinity.choices(request), request, pool).await?,
@@ -80,23 +81,24 @@ async fn send(
     match relay::hops(&pool.config, &attempts.head().method, choices, served.response.status()) {
         0 => Ok(served),
         hops => {
-            Ok(Box::pin(relay::run(served, hops, &mut attempts, choices, &mut record.attempts))
-                .await)
+            Box::pin(relay::run(served, hops, &mut attempts, choices, &mut record.attempts)).await
         }
     }
 }
 
-/// Tells the metrics and the client who served it.
-fn mark(served: &mut MemberResponse, affinity: &Affinity<'_>, request: &Request<'_>) {
+/// Tells the metrics and the client who served it, and applies the rules for responses.
+fn mark(served: &mut MemberResponse, affinity: &Affinity<'_>, request: &mut Request<'_>) {
     let pool = affinity.pool;
     let (attempts, headers) = (&request.record.attempts, served.response.headers_mut());
     if let Some(reroute) = attempts.reroute {
         pool.state.counts.of(request.client.worker.id).rerouted[reroute as usize].add(1);
     }
-    affinity.settle(served.member, request, headers);
     if let Some(in_flight) = &attempts.in_flight
         && pool.config.expose_upstream
     {
         headers.insert(&X_RINGWAY_UPSTREAM, in_flight.upstream.header.clone());
     }
+    // Before the pin, which no rule may remove or let a shared cache keep.
+    request.edit_response(headers);
+    affinity.settle(served, request);
 }

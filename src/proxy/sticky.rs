@@ -4,10 +4,13 @@ use http::header::{CACHE_CONTROL, COOKIE, REFERER, SET_COOKIE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue};
 
+use super::client::Scheme;
+use super::member_response::MemberResponse;
+use super::request::Request;
 use super::{forwarded, key};
 use crate::config::{SameSite, StickyCookie};
 use crate::metrics::{Loss, Tie};
-use crate::pool::{Pinned, Pins, PoolView};
+use crate::pool::{Duty, Pinned, Pins, PoolView};
 use crate::rt::unix_seconds;
 
 /// These outrank `Cache-Control` in the shared caches that know them.
@@ -21,14 +24,18 @@ pub(super) struct Sticky<'a> {
     now: u64,
     /// The client's, if it has one for this pool.
     pin: Option<Result<Pinned, Loss>>,
+    /// These three are of the client's own head, which rules and `strip_prefix` may change.
+    old_value: Box<[u8]>,
+    may_be_withheld: bool,
+    scheme: Scheme,
 }
 
 impl<'a> Sticky<'a> {
     /// `None` if the pool has no sticky cookie.
     #[inline]
-    pub fn read(pool: &'a PoolView, head: &Parts) -> Option<Self> {
+    pub fn read(pool: &'a PoolView, request: &Request<'_>) -> Option<Self> {
         let (cookie, pins) = (pool.config.sticky_cookie.as_ref()?, pool.pins.as_ref()?);
-        let (now, mut pin) = (unix_seconds(), None);
+        let (head, now, mut pin) = (&request.head, unix_seconds(), None);
         // A browser may hold several of one name, but not so many that checking them costs much.
         for value in key::cookies(head, &cookie.name).take(4) {
             pin = pins.read(value, now).or(pin);
@@ -37,7 +44,16 @@ impl<'a> Sticky<'a> {
                 break;
             }
         }
-        Some(Self { pool, cookie, pins, now, pin })
+        Some(Self {
+            pool,
+            cookie,
+            pins,
+            now,
+            pin,
+            old_value: key::cookies(head, &cookie.name).next().unwrap_or_default().into(),
+            may_be_withheld: pin.is_none() && may_be_withheld(&cookie.path, head),
+            scheme: request.scheme(),
+        })
     }
 
     pub fn pinned(&self) -> Option<Result<usize, Loss>> {
@@ -57,44 +73,37 @@ impl<'a> Sticky<'a> {
             }
     }
 
-    /// Outside its path a browser keeps the cookie back, but would let a new one replace it. The
-    /// path alone does not tell, since a proxy in front may have stripped it.
-    fn may_be_withheld(&self, request: &Parts) -> bool {
-        let path = &self.cookie.path;
-        // RFC 6265 §5.1.4.
-        let is_inside =
-            |rest: &str| path.ends_with('/') || rest.is_empty() || rest.starts_with('/');
-        self.pin.is_none()
-            && !request.uri.path().strip_prefix(path).is_some_and(is_inside)
-            && (request.headers.contains_key(COOKIE) || request.headers.contains_key(REFERER))
-    }
-
     /// Pins the client to the member that served it, unless it is pinned there already.
-    pub fn pin(&self, served_by: usize, request: &Parts, headers: &mut HeaderMap) {
+    /// `forwarded` are the headers that it was sent.
+    pub fn pin(&self, served: &mut MemberResponse, forwarded: &HeaderMap) {
+        let (served_by, is_error) = (served.member, served.response.status().is_server_error());
+        let headers = served.response.headers_mut();
         let (StickyCookie { name, path, .. }, member) =
             (self.cookie, &self.pool.members[served_by]);
         let sets_own = |line: &HeaderValue| {
             line.as_bytes().split(|&byte| byte == b'=').next() == Some(name.as_bytes())
         };
-        // A draining upstream's pins are left to run out.
+        // The pins of a draining upstream, or of a backup that is no longer needed, are left to run
+        // out. A backup that only says sorry must keep nobody.
         if member.drain
+            || (member.backup && (member.duty == Duty::Standby || is_error))
             || matches!(self.pin, Some(Ok(pin)) if pin.member == served_by && !self.needs_renewal(pin))
             || headers.get_all(SET_COOKIE).iter().any(sets_own)
-            || (self.may_be_withheld(request) && !headers.contains_key(SET_COOKIE))
+            || (self.may_be_withheld && !headers.contains_key(SET_COOKIE))
         {
             return;
         }
         let expiry = self.cookie.ttl.map_or(Pins::NEVER, |ttl| self.now + ttl.as_secs());
         member.upstream.ties.note_expiry(expiry, self.now);
         member.upstream.ties.note_use(Tie::Pin);
-        let old = key::cookies(request, name).next().unwrap_or_default();
-        let (value, expiry) = self.pins.write(served_by, expiry, old, self.now);
+        let (value, expiry) = self.pins.write(served_by, expiry, &self.old_value, self.now);
         let same_site = match self.cookie.same_site {
             SameSite::Lax => "Lax",
             SameSite::Strict => "Strict",
             SameSite::None => "None",
         };
-        let is_secure = self.cookie.secure.unwrap_or_else(|| forwarded::is_https(&request.headers));
+        let is_https = || self.scheme == Scheme::Https || forwarded::is_https(forwarded);
+        let is_secure = self.cookie.secure.unwrap_or_else(is_https);
         let secure = if is_secure { "; Secure" } else { "" };
         let age = if expiry == Pins::NEVER {
             String::new()
@@ -111,6 +120,15 @@ impl<'a> Sticky<'a> {
             make_private(headers);
         }
     }
+}
+
+/// Outside its path a browser keeps the cookie back, but would let a new one replace it. The path
+/// alone does not tell, since a proxy in front may have stripped it.
+fn may_be_withheld(path: &str, request: &Parts) -> bool {
+    // RFC 6265 §5.1.4.
+    let is_inside = |rest: &str| path.ends_with('/') || rest.is_empty() || rest.starts_with('/');
+    !request.uri.path().strip_prefix(path).is_some_and(is_inside)
+        && (request.headers.contains_key(COOKIE) || request.headers.contains_key(REFERER))
 }
 
 /// A shared cache that stored the cookie would pin all its users to one upstream.

@@ -6,6 +6,7 @@ use xxhash_rust::xxh3::Xxh3;
 
 use super::circle::Circle;
 use super::error::RingError;
+use super::ip_hash::Slots;
 use super::node::Node;
 use super::scheme::{Scheme, Search};
 use super::{other_proxies, shares};
@@ -21,6 +22,8 @@ pub struct Ring {
     pub(super) placed: usize,
     pub(super) points: Vec<Points>,
     pub(super) circle: Circle,
+    /// Under `ip_hash`, these come before the circle.
+    pub(super) slots: Option<Slots>,
     shares: Vec<f64>,
     fingerprint: u64,
 }
@@ -75,7 +78,7 @@ impl Ring {
         identity.update(scheme.lookup_rule().as_bytes());
         for &index in &by_name {
             let (name, first) = (nodes[index].name(), all.len());
-            scheme.place(name, ids[index], counts[index], |position| {
+            scheme.place(&nodes[index], ids[index], counts[index], |position| {
                 all.push((position, ranks[index]))
             });
             points[index] = Points { count: counts[index] as u64, first: all[first].0 };
@@ -85,16 +88,27 @@ impl Ring {
             identity.update(name.as_bytes());
         }
 
+        let slots = (scheme == Scheme::NginxIpHash).then(|| Slots::new(&nodes));
+        if slots.is_some() {
+            for node in nodes.iter().filter(|node| node.listed_weight() > 0.0) {
+                let name = if node.weight() > 0.0 { node.name() } else { "" };
+                identity.update(format!("{name}\n{}\n", node.listed_weight()).as_bytes());
+            }
+        }
+
         let circle = Circle::new(all, &ranks, scheme.probes());
         let (placed, fingerprint) = (by_name.len(), identity.digest());
-        let shares = match scheme.search() {
+        let mut shares = match scheme.search() {
             Search::Clockwise(probes) => shares::clockwise(&circle, probes, nodes.len()),
             Search::EitherWay => shares::either_way(&circle, nodes.len()),
             Search::Rendezvous => {
                 counts.iter().map(|&count| count as f64 / placed.max(1) as f64).collect()
             }
         };
-        Ok(Self { scheme, nodes, ranks, placed, points, circle, shares, fingerprint })
+        if let Some(slots) = &slots {
+            shares = slots.shares(&nodes, &shares);
+        }
+        Ok(Self { scheme, nodes, ranks, placed, points, circle, slots, shares, fingerprint })
     }
 
     /// Each node with the fraction of all keys that it owns. Computed exactly, not sampled.

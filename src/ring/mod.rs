@@ -21,6 +21,7 @@
 
 mod circle;
 mod error;
+mod ip_hash;
 mod layout;
 mod movement;
 mod node;

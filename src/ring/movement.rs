@@ -30,8 +30,16 @@ pub(crate) fn exact_fraction(old: &Ring, new: &Ring) -> Option<f64> {
     let only_joins = changes.iter().all(|(was, _)| *was == Points::default());
     let only_leaves = changes.iter().all(|(_, is)| *is == Points::default());
     let growth = || paired(old, new, Ring::share).iter().map(|(was, is)| (is - was).max(0.0)).sum();
-    let search_alike = old.scheme.lookup_rule() == new.scheme.lookup_rule();
+    let search_alike = old.scheme.lookup_rule() == new.scheme.lookup_rule()
+        && old.slots.as_ref().is_none_or(|_| has_same_slots(old, new));
     (search_alike && (one_is_resized || only_joins || only_leaves)).then(growth)
+}
+
+fn has_same_slots(old: &Ring, new: &Ring) -> bool {
+    let is_alike = |(was, is): (&Node, &Node)| {
+        was.name() == is.name() && was.listed_weight() == is.listed_weight()
+    };
+    old.nodes.len() == new.nodes.len() && old.nodes.iter().zip(&new.nodes).all(is_alike)
 }
 
 /// A figure for each name, before and after; the default where the name is absent.

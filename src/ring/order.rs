@@ -9,6 +9,7 @@ use xxhash_rust::xxh64::xxh64;
 
 use super::layout::Ring;
 use super::node::Node;
+use super::other_proxies;
 use super::scheme::{KeyHash, Search};
 
 impl Ring {
@@ -26,6 +27,11 @@ impl Ring {
     pub(crate) fn owner_index(&self, key: &KeyHash) -> Option<usize> {
         if self.is_empty() {
             return None;
+        }
+        if let Some(slots) = &self.slots
+            && let Some(owner) = slots.tries(&self.nodes, key.rehash()).next()
+        {
+            return Some(owner);
         }
         let nearest = match self.scheme.search() {
             Search::Clockwise(probes) => self.circle.nearest(key.probes(probes)),
@@ -119,7 +125,9 @@ pub(super) fn scores(ring: &Ring, key: &KeyHash) -> impl Iterator<Item = Score> 
     ring.nodes.iter().enumerate().filter(|(_, node)| node.weight() > 0.0).map(
         move |(index, node)| {
             input.clear();
-            input.extend_from_slice(node.name().as_bytes());
+            for part in other_proxies::caddy_address(node) {
+                input.extend_from_slice(part.as_bytes());
+            }
             input.extend_from_slice(&key.bytes);
             (Reverse(xxh64(&input, 0)), ring.ranks[index], index)
         },
@@ -129,6 +137,8 @@ pub(super) fn scores(ring: &Ring, key: &KeyHash) -> impl Iterator<Item = Score> 
 /// Merges the points that each probe meets on its way round, nearest first.
 #[derive(Debug)]
 struct Merge {
+    /// Under `ip_hash`, nginx's tries, which come first.
+    tries: std::vec::IntoIter<usize>,
     cursors: BinaryHeap<Reverse<Cursor>>,
     seen: FxHashSet<usize>,
 }
@@ -173,10 +183,15 @@ impl Merge {
                 cursors.push(Cursor::at(ring, probe, Heading::Back, ring.circle.before(point)));
             }
         }
-        Box::new(Self { cursors, seen: FxHashSet::default() })
+        let tries = ring.slots.iter().flat_map(|slots| slots.tries(&ring.nodes, key.rehash()));
+        let tries = tries.collect::<Vec<_>>().into_iter();
+        Box::new(Self { tries, cursors, seen: FxHashSet::default() })
     }
 
     fn next(&mut self, ring: &Ring) -> Option<usize> {
+        if let Some(tried) = self.tries.find(|&node| self.seen.insert(node)) {
+            return Some(tried);
+        }
         // One cursor's full lap meets every node, so this ends before any cursor repeats itself.
         while self.seen.len() < ring.placed {
             let mut nearest = self.cursors.peek_mut()?;

@@ -13,10 +13,11 @@ pub(super) fn widen(hash: u32) -> u64 {
 }
 
 /// Each of nginx's points is a checksum of the server and the point before.
-pub(super) fn nginx_points(name: &str) -> impl Iterator<Item = u64> {
+pub(super) fn nginx_points(node: &Node) -> impl Iterator<Item = u64> {
+    let name = node.name();
     let split =
         name.rsplit_once(':').filter(|(_, port)| port.bytes().all(|byte| byte.is_ascii_digit()));
-    let (host, port) = split.unwrap_or((name, ""));
+    let (host, port) = node.socket_path().map(|path| (path, "")).or(split).unwrap_or((name, ""));
     let mut server = crc32fast::Hasher::new();
     server.update(format!("{host}\0{port}").as_bytes());
     let next = move |previous: &u32| {
@@ -25,6 +26,11 @@ pub(super) fn nginx_points(name: &str) -> impl Iterator<Item = u64> {
         Some(point.finalize())
     };
     std::iter::successors(Some(0), next).skip(1).map(widen)
+}
+
+/// The two parts of the address that Caddy dials.
+pub(super) fn caddy_address(node: &Node) -> [&str; 2] {
+    node.socket_path().map_or(["", node.name()], |path| ["unix/", path])
 }
 
 /// The integer mix that HAProxy applies to points and keys alike.
@@ -104,7 +110,10 @@ mod tests {
 
     #[test]
     fn golden_values() {
-        assert_eq!(nginx_points("10.0.0.1:443").next(), Some(widen(3_927_464_997)));
+        assert_eq!(
+            nginx_points(&Node::new("10.0.0.1:443", 1.0)).next(),
+            Some(widen(3_927_464_997))
+        );
         assert_eq!(haproxy_mix(4096), widen(1_237_450_891));
         assert_eq!(haproxy_mix(sdbm(b"foo")), widen(2_735_148_936));
     }

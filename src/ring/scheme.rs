@@ -6,6 +6,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 use xxhash_rust::xxh64::xxh64;
 
 use super::error::{MAX_POINTS, RingError};
+use super::ip_hash::{self, Rehash};
 use super::node::Node;
 use super::other_proxies;
 
@@ -43,6 +44,9 @@ pub enum Scheme {
     Caddy,
     /// libketama and spymemcached. Unequal weights make each node's points depend on the rest.
     Ketama,
+    /// nginx's `ip_hash`, for keys that are IP addresses as text. It is not consistent: any change
+    /// to the list's order or weights moves most keys.
+    NginxIpHash,
 }
 
 impl Default for Scheme {
@@ -65,6 +69,7 @@ pub(super) enum Search {
 #[derive(Clone, Debug)]
 pub(crate) struct KeyHash {
     start: u64,
+    /// From one probe to the next, or under `ip_hash` from one try to the next.
     stride: u64,
     /// Empty but for rendezvous.
     pub(super) bytes: Box<[u8]>,
@@ -79,6 +84,10 @@ impl KeyHash {
     /// From 0 to 1, fixed for a key and unrelated to where it is placed.
     pub fn fraction(&self) -> f64 {
         (xxh3_64(&self.identity().to_le_bytes()) >> 11) as f64 / (1u64 << 53) as f64
+    }
+
+    pub(super) fn rehash(&self) -> Rehash {
+        Rehash::from_bits(self.stride)
     }
 
     pub(super) fn probes(&self, count: u32) -> impl Iterator<Item = u64> + Clone + use<> {
@@ -99,7 +108,13 @@ impl Scheme {
             Self::Envoy { .. } => "envoy",
             Self::Caddy => "caddy",
             Self::Ketama => "ketama",
+            Self::NginxIpHash => "nginx_ip_hash",
         }
+    }
+
+    /// True if a node's keys depend on its place in the list.
+    pub(crate) fn places_by_line(self) -> bool {
+        matches!(self, Self::Haproxy | Self::NginxIpHash)
     }
 
     pub(super) fn search(self) -> Search {
@@ -126,7 +141,7 @@ impl Scheme {
                 let hash = xxh3_128(key);
                 (hash as u64, (hash >> 64) as u64 | 1)
             }
-            _ => (self.single_hash(key), 0),
+            _ => self.other_hash(key),
         };
         KeyHash {
             start,
@@ -136,12 +151,15 @@ impl Scheme {
     }
 
     #[inline(never)]
-    fn single_hash(self, key: &[u8]) -> u64 {
+    fn other_hash(self, key: &[u8]) -> (u64, u64) {
         match self {
-            Self::Nginx => other_proxies::widen(crc32fast::hash(key)),
-            Self::Haproxy => other_proxies::haproxy_mix(other_proxies::sdbm(key)),
-            Self::Ketama => other_proxies::ketama_hashes(key)[0],
-            _ => xxh64(key, 0),
+            Self::Nginx => (other_proxies::widen(crc32fast::hash(key)), 0),
+            Self::Haproxy => (other_proxies::haproxy_mix(other_proxies::sdbm(key)), 0),
+            Self::Ketama => (other_proxies::ketama_hashes(key)[0], 0),
+            Self::NginxIpHash => ip_hash::with_address_bytes(key, |address| {
+                (xxh3_64(address), Rehash::of(address).to_bits())
+            }),
+            _ => (xxh64(key, 0), 0),
         }
     }
 
@@ -187,7 +205,7 @@ impl Scheme {
             Self::Ringway { vnodes, .. } => {
                 each(&|weight| (weight * f64::from(vnodes) + 0.5).floor().max(1.0))
             }
-            Self::Nginx => each(&|weight| 160.0 * weight),
+            Self::Nginx | Self::NginxIpHash => each(&|weight| 160.0 * weight),
             Self::Haproxy => {
                 other_proxies::haproxy_ids(nodes).map(|_| each(&|weight| 16.0 * weight))?
             }
@@ -208,14 +226,20 @@ impl Scheme {
     }
 
     /// Emits the positions of a node's `count` points. Only HAProxy's depend on `id`.
-    pub(super) fn place(self, name: &str, id: u32, count: usize, mut emit: impl FnMut(u64)) {
+    pub(super) fn place(self, node: &Node, id: u32, count: usize, mut emit: impl FnMut(u64)) {
+        let name = node.name();
         match self {
-            Self::Ringway { .. } => numbered(name, '#', count, |label| emit(xxh3_64(label))),
-            Self::Nginx => other_proxies::nginx_points(name).take(count).for_each(emit),
+            // Under `ip_hash` they take the keys that nginx would give to its servers in turn.
+            Self::Ringway { .. } | Self::NginxIpHash => {
+                numbered(name, '#', count, |label| emit(xxh3_64(label)))
+            }
+            Self::Nginx => other_proxies::nginx_points(node).take(count).for_each(emit),
             Self::Haproxy => (0..count as u32)
                 .for_each(|j| emit(other_proxies::haproxy_mix(id.wrapping_mul(4096) + j))),
             Self::Envoy { .. } | Self::Caddy => {
-                numbered(name, '_', count, |label| emit(xxh64(label, 0)))
+                numbered(node.socket_path().unwrap_or(name), '_', count, |label| {
+                    emit(xxh64(label, 0))
+                })
             }
             Self::Ketama => numbered(name, '-', count / 4, |label| {
                 other_proxies::ketama_hashes(label).into_iter().for_each(&mut emit)

@@ -113,8 +113,14 @@ fn moved_fraction_matches_what_keys_do() {
     }
 }
 
-const OTHER_PROXIES: [Scheme; 5] =
-    [Scheme::Nginx, Scheme::Haproxy, Scheme::ENVOY, Scheme::Caddy, Scheme::Ketama];
+const OTHER_PROXIES: [Scheme; 6] = [
+    Scheme::Nginx,
+    Scheme::NginxIpHash,
+    Scheme::Haproxy,
+    Scheme::ENVOY,
+    Scheme::Caddy,
+    Scheme::Ketama,
+];
 
 #[test]
 fn every_peer_scheme_has_orders_shares_and_movement() {
@@ -143,6 +149,55 @@ fn every_peer_scheme_has_orders_shares_and_movement() {
             assert!(scheme == Scheme::ENVOY || full == order(&without, &key), "{scheme:?}");
         }
         assert_eq!(Ring::with_scheme(scheme, [Node::new("a", 0.0)]).unwrap().owner("k"), None);
+    }
+}
+
+#[test]
+fn golden_ip_hash() {
+    let clients = [
+        "34.101.177.245",
+        "145.183.88.74",
+        "216.241.106.223",
+        "205.97.62.48",
+        "21ea:c516:3b1c:75bd:d2c4:f843:1209:4618",
+        "2d3f:9214:b6f9:7e4a:76ac:7453:8609:471b",
+    ];
+    let ring = |down: &str| {
+        let nodes =
+            [("a", 1.0), ("b", 2.0), ("c", 3.0), ("d", 1.0), ("e", 4.0)].map(|(name, weight)| {
+                Node::new(name, weight).with_weight(if down.contains(name) { 0.0 } else { weight })
+            });
+        Ring::with_scheme(Scheme::NginxIpHash, nodes).unwrap()
+    };
+    for (down, owners) in [("", "ecddba"), ("bc", "eeddea")] {
+        assert_eq!(clients.map(|it| order(&ring(down), it).remove(0)).concat(), owners);
+    }
+    assert_eq!(order(&ring(""), "192.0.2.1"), order(&ring(""), "::ffff:192.0.2.200"));
+}
+
+#[test]
+fn under_ip_hash_the_lists_order_is_part_of_the_ring() {
+    let [ring, reversed, longer] = [equal(4), equal(4).into_iter().rev().collect(), equal(5)]
+        .map(|nodes| Ring::with_scheme(Scheme::NginxIpHash, nodes).unwrap());
+    assert_ne!(ring.fingerprint(), reversed.fingerprint());
+    assert_eq!(moved_fraction(&ring, &reversed), 1.0);
+    assert!((moved_fraction(&ring, &longer) - 0.8).abs() < 0.01);
+}
+
+#[test]
+fn golden_unix_sockets_and_tcp_upstreams_named_like_them() {
+    let owners = |scheme, node: fn(Node) -> Node| {
+        let nodes = ["unix:/a", "unix:/b", "unix:/c"].map(|name| node(Node::new(name, 1.0)));
+        let ring = Ring::with_scheme(scheme, nodes).unwrap();
+        keys(16).map(|key| order(&ring, &key)[0].replace("unix:/", "")).collect::<String>()
+    };
+    for (scheme, expected) in [
+        (Scheme::Nginx, "cabbcbaabccbbccc"),
+        (Scheme::ENVOY, "ccbcaaabbcacccba"),
+        (Scheme::Caddy, "acbcbbabbbcbcaab"),
+    ] {
+        assert_eq!(owners(scheme, Node::on_unix_socket), expected);
+        assert_ne!(owners(scheme, |node| node), expected);
     }
 }
 

@@ -16,7 +16,7 @@ pub(crate) use self::alarm::Alarm;
 pub(crate) use self::file_stamp::FileStamp;
 pub(crate) use self::memory::{CountedBuffer, MemoryAccount};
 pub(crate) use self::pipe::Pipe;
-pub(crate) use self::socket::{Hangup, OnClose, Socket, is_shortage};
+pub(crate) use self::socket::{Family, Hangup, OnClose, Socket, is_shortage};
 pub(crate) use self::stream::Stream;
 pub(crate) use self::task::{Task, boxed, lock, run_blocking, runtime, spawn_thread, wake};
 pub(crate) use self::throttle::Throttle;

@@ -1,7 +1,7 @@
-//! A TCP socket that knows how much of its output has arrived, and what its far end has done.
+//! A stream socket that knows how much of its output has arrived, and what its far end has done.
 
 use std::io::{self, IoSlice};
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
@@ -23,6 +23,14 @@ pub(crate) struct Socket {
     delivered: u64,
     /// The last write had to wait, so its writer still holds something.
     pub is_blocked: bool,
+    family: Family,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Family {
+    Tcp,
+    /// What is written is in the far end's buffer at once. It has no reset.
+    Unix,
 }
 
 /// What the far end has done with its side of a connection.
@@ -50,8 +58,18 @@ pub(crate) fn is_shortage(error: &io::Error) -> bool {
 }
 
 impl Socket {
-    pub fn new(stream: TcpStream) -> Self {
-        Self { shared: Shared::new(stream), written: 0, delivered: 0, is_blocked: false }
+    pub fn tcp(stream: TcpStream) -> Self {
+        Self::new(stream, Family::Tcp)
+    }
+
+    /// Of a descriptor that does not block. tokio's `TcpStream` is only asked for what every stream
+    /// socket can do, so it serves for both families, and no read or write has to tell them apart.
+    pub fn adopt(descriptor: OwnedFd, family: Family) -> io::Result<Self> {
+        Ok(Self::new(TcpStream::from_std(descriptor.into())?, family))
+    }
+
+    fn new(stream: TcpStream, family: Family) -> Self {
+        Self { shared: Shared::new(stream), written: 0, delivered: 0, is_blocked: false, family }
     }
 
     /// How many bytes it has taken.
@@ -83,7 +101,10 @@ impl Socket {
     }
 
     fn queued(&self, part: Part) -> u64 {
-        send_queue::length(self.shared.stream.borrow().as_fd(), part)
+        match self.family {
+            Family::Tcp => send_queue::length(self.shared.stream.borrow().as_fd(), part),
+            Family::Unix => 0,
+        }
     }
 
     fn was_reset(&self) -> bool {
@@ -95,9 +116,14 @@ impl Socket {
         let _ = SockRef::from(&*self.shared.stream.borrow()).set_linger(linger);
     }
 
+    /// Copies input without taking it. Gives how much, which is 0 at the end of the stream.
+    pub fn poll_peek(&self, cx: &mut Context<'_>, into: &mut [u8]) -> Poll<io::Result<usize>> {
+        self.shared.stream.borrow().poll_peek(cx, &mut ReadBuf::new(into))
+    }
+
     /// Looks for a FIN or a reset without taking any input. After `None`, a change wakes the task.
     pub fn poll_hangup(&self, cx: &mut Context<'_>) -> Hangup {
-        match self.shared.stream.borrow().poll_peek(cx, &mut ReadBuf::new(&mut [0])) {
+        match self.poll_peek(cx, &mut [0]) {
             Poll::Pending => Hangup::None,
             Poll::Ready(Ok(unread)) => match self.hangup() {
                 Hangup::None | Hangup::Hidden if unread == 0 => Hangup::Fin,

@@ -2,18 +2,18 @@
 
 use std::cell::Cell;
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, TcpListener, TcpStream};
-use std::os::fd::OwnedFd;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use tokio::io::Interest;
+use futures_util::future::join_all;
 use tokio::sync::mpsc::UnboundedSender;
+use tokio::sync::oneshot;
 
 use super::lifecycle::{self, Accepted};
-use super::listen::Listener;
 use super::thread_state::ThreadState;
+use crate::listen::{Handover, Handovers, Listening, Readiness};
 use crate::metrics::WorkerId;
 use crate::proxy::Admission;
 use crate::rt::{Throttle, is_shortage};
@@ -79,10 +79,17 @@ impl Acceptor {
     }
 
     /// Takes up to `most` waiting connections. `WouldBlock` means that there are no more.
-    pub fn take_waiting(&self, listener: &Listener, most: usize) -> io::Result<()> {
+    fn take_waiting(
+        &self,
+        Listening { listener, config }: &Listening,
+        most: usize,
+    ) -> io::Result<()> {
         for _ in 0..most {
-            match accept(&listener.socket) {
-                Ok((stream, ip)) => self.assign(Accepted { stream, ip, listener: listener.index }),
+            match listener.accept() {
+                Ok((socket, ip)) => {
+                    let (listener, config) = (listener.state.clone(), config.clone());
+                    self.assign(Accepted { socket, ip, listener, config });
+                }
                 // Only that one connection was lost.
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => return Err(error),
@@ -91,40 +98,50 @@ impl Acceptor {
         Ok(())
     }
 
-    pub async fn serve(&self, listener: &Listener) -> io::Result<()> {
-        // Only its readiness is used. tokio's own listener would tie each socket to this thread.
-        let copy = TcpStream::from(OwnedFd::from(listener.socket.try_clone()?));
-        let readiness = tokio::net::TcpStream::from_std(copy)?;
+    /// Accepts on whichever listeners it was last handed, until it is told to stop.
+    pub async fn run(&self, mut handovers: Handovers, mut stop: oneshot::Receiver<()>) {
+        let mut listeners = Vec::new();
         loop {
-            readiness.readable().await?;
-            match readiness.try_io(Interest::READABLE, || self.take_waiting(listener, BATCH)) {
-                Ok(()) => tokio::task::yield_now().await,
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                Err(error) => {
-                    if let Some(count) = self.log.admit() {
-                        tracing::warn!(%error, count, "cannot accept connections for now");
-                    }
-                    if !(is_shortage(&error) && self.thread.worker.connections.shed()) {
-                        tokio::time::sleep(SHORTAGE_PAUSE).await;
-                    }
+            tokio::select! {
+                biased;
+                Some(Handover { listeners: next, done }) = handovers.recv() => {
+                    self.replace(&mut listeners, next);
+                    drop(done);
                 }
+                _ = &mut stop => break,
+                _ = join_all(listeners.iter().map(|it| self.serve(it))), if !listeners.is_empty() => {}
+            }
+        }
+        for listening in listeners {
+            let _ = self.take_waiting(&listening, listening.listener.last_batch());
+        }
+    }
+
+    fn replace(&self, listeners: &mut Vec<Listening>, next: Vec<Listening>) {
+        for old in std::mem::replace(listeners, next) {
+            if !listeners.iter().any(|new| Arc::ptr_eq(&new.listener, &old.listener)) {
+                let _ = self.take_waiting(&old, old.listener.last_batch());
+                old.listener.state.set_closed(true);
+                self.thread.worker.live.listener_closed.send_replace(());
+            }
+        }
+        // An inherited socket can come back.
+        listeners.iter().for_each(|new| new.listener.state.set_closed(false));
+    }
+
+    async fn serve(&self, listening: &Listening) {
+        let mut readiness = Readiness::of(&listening.listener);
+        loop {
+            let Err(error) = readiness.then(|| self.take_waiting(listening, BATCH)).await else {
+                tokio::task::yield_now().await;
+                continue;
+            };
+            if let Some(count) = self.log.admit() {
+                tracing::warn!(%error, count, "cannot accept connections for now");
+            }
+            if !(is_shortage(&error) && self.thread.worker.connections.shed()) {
+                tokio::time::sleep(SHORTAGE_PAUSE).await;
             }
         }
     }
-}
-
-fn accept(listener: &TcpListener) -> io::Result<(TcpStream, IpAddr)> {
-    let listener = socket2::SockRef::from(listener);
-    #[cfg(target_os = "linux")]
-    let (socket, from) = {
-        use rustix::net::SocketFlags;
-        listener.accept4((SocketFlags::NONBLOCK | SocketFlags::CLOEXEC).bits() as i32)?
-    };
-    #[cfg(not(target_os = "linux"))]
-    let (socket, from) = {
-        let accepted = listener.accept()?;
-        accepted.0.set_nonblocking(true)?;
-        accepted
-    };
-    Ok((socket.into(), from.as_socket().map_or(Ipv4Addr::UNSPECIFIED.into(), |from| from.ip())))
 }

@@ -1,7 +1,8 @@
 //! The life of one client connection: the handshake, its protocol, and the close.
 
 use std::future::poll_fn;
-use std::net::{IpAddr, TcpStream};
+use std::net::IpAddr;
+use std::os::fd::OwnedFd;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -16,16 +17,19 @@ use super::close::{Ending, close};
 use super::connection::Connection;
 use super::http2::PREFACE;
 use super::thread_state::ThreadState;
-use super::{http1, http2, watchdog};
+use super::{http1, http2, proxy_protocol, watchdog};
+use crate::config::ListenerConfig;
+use crate::listen::ListenerState;
+use crate::metrics::Label;
 use crate::proxy::{Admission, Client, Scheme};
 use crate::rt::{Socket, Stream};
 use crate::tls::ALPN_HTTP2;
 
 pub(super) struct Accepted {
-    pub stream: TcpStream,
+    pub socket: OwnedFd,
     pub ip: IpAddr,
-    /// The listener's index in the config.
-    pub listener: usize,
+    pub listener: Arc<ListenerState>,
+    pub config: Arc<ListenerConfig>,
 }
 
 /// Takes the connection off its worker's count, however its task ends.
@@ -48,16 +52,48 @@ pub(super) fn spawn(thread: &Rc<ThreadState>, accepted: Accepted, admission: Adm
         Admission::TurnedAway => thread.turned_away.update(|count| count + 1),
     }
     let counted = Counted(thread.clone(), admission);
-    let socket = match tokio::net::TcpStream::from_std(accepted.stream) {
-        Ok(stream) => Socket::new(stream),
+    let Accepted { socket, ip, listener, config } = accepted;
+    let socket = match Socket::adopt(socket, listener.family()) {
+        Ok(socket) => socket,
         Err(error) => return tracing::warn!(%error, "cannot watch a new connection"),
     };
-    let snapshot = thread.worker.snapshot();
-    let client =
-        |scheme| Rc::new(Client::new(thread.worker.clone(), accepted.ip, scheme, admission));
-    match snapshot.process.listeners.get(accepted.listener).and_then(|each| each.tls.clone()) {
-        None => start(counted, client(Scheme::Http), Stream::plain(socket)),
-        Some(tls) => drop(spawn_local(shake_hands(counted, client(Scheme::Https), socket, tls))),
+    let scheme = if config.tls.is_some() { Scheme::Https } else { Scheme::Http };
+    let client = Client::new(thread.worker.clone(), listener, ip, scheme, admission);
+    if config.proxy_protocol {
+        spawn_local(learn_client(counted, client, socket, config));
+    } else {
+        secure(counted, client, socket, &config);
+    }
+}
+
+/// Reads the PROXY header, which comes before any TLS.
+async fn learn_client(
+    counted: Counted,
+    client: Client,
+    mut socket: Socket,
+    config: Arc<ListenerConfig>,
+) {
+    let limit = watchdog::limits(&client).header_timeout;
+    match proxy_protocol::read(&mut socket, client.trust(), limit).await {
+        Ok(Some(ip)) => secure(counted, client.on_behalf_of(ip), socket, &config),
+        Ok(None) => secure(counted, client, socket, &config),
+        // As a balancer's TCP probe does.
+        Err(proxy_protocol::Error::NothingSent) => {}
+        Err(error) => {
+            let reason = error.reason();
+            client.worker.counts().bad_proxy_headers[reason as usize].add(1);
+            if let Some(count) = counted.0.proxy_header_log.admit() {
+                let (from, reason) = (client.ip, reason.text());
+                tracing::warn!(%from, reason, %error, count, "a PROXY connection was refused");
+            }
+        }
+    }
+}
+
+fn secure(counted: Counted, client: Client, socket: Socket, config: &ListenerConfig) {
+    match config.tls.clone() {
+        None => start(counted, Rc::new(client), Stream::plain(socket)),
+        Some(tls) => drop(spawn_local(shake_hands(counted, Rc::new(client), socket, tls))),
     }
 }
 

@@ -7,12 +7,13 @@ mod connection;
 mod delivery;
 mod http1;
 mod http2;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod invariants;
 mod lifecycle;
-mod listen;
+mod proxy_protocol;
 mod thread_state;
 mod ticker;
 mod watchdog;
 mod workers;
 
-pub(crate) use self::listen::{Listener, bind};
 pub(crate) use self::workers::Workers;

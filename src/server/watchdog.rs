@@ -181,7 +181,7 @@ impl Watchdog {
             self.sent_at = Some(now);
         }
         let quiet_since = self.sent_at.map_or(since, |sent_at| sent_at.max(since));
-        let is_stopping = client.worker.live.is_in(ProcessPhase::Stopping);
+        let is_stopping = client.is_in(ProcessPhase::Stopping);
         let idle = |limit: Duration| if is_stopping { limit.min(STOP_GRACE) } else { limit };
         Some(match self.phase {
             Phase::ReadingHead(_) => since + limits.header_timeout,

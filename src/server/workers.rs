@@ -7,29 +7,26 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use futures_util::future::try_join_all;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep};
 
 use super::accept::Acceptor;
 use super::admission_queue::AdmissionQueue;
 use super::lifecycle::{self, Accepted};
-use super::listen::Listener;
 use super::thread_state::ThreadState;
 use super::ticker::Ticker;
+use crate::listen::Handovers;
 use crate::metrics::WorkerId;
 use crate::pool::Live;
 use crate::proxy::{Admission, Worker};
-use crate::rt::{self, Pipe, Task};
+use crate::rt::{self, Pipe, Task, Throttle};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 const DRAIN_POLL: Duration = Duration::from_millis(10);
-/// More than any listen queue holds.
-const LAST_BATCH: usize = 65_535;
 
 /// Where a worker's connections come from.
 enum Intake {
-    Listen(Vec<Listener>, Vec<mpsc::UnboundedSender<Accepted>>, oneshot::Receiver<()>),
+    Listen(Handovers, Vec<mpsc::UnboundedSender<Accepted>>, oneshot::Receiver<()>),
     Inbox(mpsc::UnboundedReceiver<Accepted>),
 }
 
@@ -39,7 +36,7 @@ pub(crate) struct Workers {
 }
 
 impl Workers {
-    pub fn start(live: &Arc<Live>, listeners: Vec<Listener>) -> io::Result<Self> {
+    pub fn start(live: &Arc<Live>, listeners: Handovers) -> io::Result<Self> {
         let (stop, stopped) = oneshot::channel();
         let (senders, inboxes): (Vec<_>, Vec<_>) =
             (1..live.workers).map(|_| mpsc::unbounded_channel()).unzip();
@@ -67,12 +64,14 @@ async fn work(id: WorkerId, live: Arc<Live>, intake: Intake) {
         ticker: Ticker::default(),
         admission: AdmissionQueue::default(),
         turned_away: 0.into(),
+        proxy_header_log: Throttle::default(),
     });
     let (ticking, sweeping, admitting) = (state.clone(), state.clone(), state.clone());
     let _admitter = Task::spawn(async move { admitting.admission.run().await });
     let _batcher = Task::spawn(rt::batch_writes());
     let _ticker = Task::spawn(async move { ticking.ticker.run().await });
     let _sweeper = Task::spawn(async move { sweep(&sweeping.worker).await });
+    let _closer = Task::spawn(review_at_closings(state.clone()));
     // A task of its own, as the runtime polls for I/O again before it resumes this future.
     Task::spawn(take_in(state.clone(), intake)).await;
     drain(&state).await;
@@ -90,6 +89,14 @@ async fn sweep(worker: &Worker) {
     }
 }
 
+/// The connections of a listener that has closed end as they would at a stop.
+async fn review_at_closings(state: Rc<ThreadState>) {
+    let mut closings = state.worker.live.listener_closed.subscribe();
+    while closings.changed().await.is_ok() {
+        state.ticker.wake_all();
+    }
+}
+
 async fn take_in(state: Rc<ThreadState>, intake: Intake) {
     match intake {
         Intake::Inbox(mut inbox) => {
@@ -98,18 +105,7 @@ async fn take_in(state: Rc<ThreadState>, intake: Intake) {
             }
         }
         Intake::Listen(listeners, inboxes, stopped) => {
-            let acceptor = Acceptor::new(state, inboxes);
-            tokio::select! {
-                biased;
-                _ = stopped => {}
-                Err(error) = try_join_all(listeners.iter().map(|each| acceptor.serve(each))) => {
-                    tracing::error!(%error, "a listener failed");
-                }
-            }
-            // Closing a listener would reset the connections that the kernel has queued.
-            for listener in listeners {
-                let _ = acceptor.take_waiting(&listener, LAST_BATCH);
-            }
+            Acceptor::new(state, inboxes).run(listeners, stopped).await;
         }
     }
 }

@@ -103,6 +103,11 @@ impl UpstreamBody {
         }
     }
 
+    /// True if its attempt may read more of the upload.
+    pub fn holds_upload(&self) -> bool {
+        self.uploading.as_ref().is_some_and(|(_, task)| !task.is_finished())
+    }
+
     pub fn is_uploading(&self) -> bool {
         self.uploading
             .as_ref()

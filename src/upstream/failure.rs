@@ -173,6 +173,8 @@ impl Failure {
         let cause = match error.kind() {
             _ if is_shortage(error) => Cause::Shortage,
             io::ErrorKind::ConnectionRefused => return Self::new(Cause::Refused, Delivery::Unsent),
+            // A server that has stopped may have removed its Unix socket.
+            io::ErrorKind::NotFound => Cause::Refused,
             io::ErrorKind::ConnectionReset => Cause::Closed,
             io::ErrorKind::TimedOut => Cause::ConnectTimeout,
             _ => Cause::Unreachable,

@@ -36,6 +36,7 @@ fn a_line_tells_the_requests_story_and_not_its_key() {
     assert!(
         line["last_failure"].take().as_str().unwrap().starts_with("down: the upstream refused")
     );
+    assert_eq!(line["request_id"].take().as_str().unwrap().len(), 32);
     line.as_object_mut().unwrap().retain(|_, value| !value.is_null());
     let expected = json!({
         "client": "192.0.2.7", "method": "POST", "path": "/\"x\\", "protocol": "HTTP/1.1", "status": 200,

@@ -46,7 +46,7 @@ fn each_scheme_gives_the_placements_recorded_from_its_peer() {
 
 #[test]
 fn lookup_agrees_with_the_proxy_under_every_scheme_and_contacts_no_upstream() {
-    for scheme in ["ringway", "nginx", "haproxy", "envoy", "caddy", "ketama"] {
+    for scheme in ["ringway", "nginx", "nginx_ip_hash", "haproxy", "envoy", "caddy", "ketama"] {
         let mut origins = ["a", "b", "c"].map(Origin::named);
         let lines = [
             KEY,

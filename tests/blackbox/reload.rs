@@ -144,12 +144,9 @@ fn a_removed_upstream_finishes_its_requests_and_its_series_go() {
 fn a_setting_that_needs_a_restart_says_so_and_the_rest_applies() {
     let [a, b] = ["a", "b"].map(Origin::named);
     let proxy = Ringway::start(&[&listed([&a])]);
-    proxy.reload(&["workers: 7", "listen: 127.0.0.2:0", &listed([&b])]);
+    proxy.reload(&["workers: 7", &listed([&b])]);
     let lines = proxy.logged("this setting needs a restart");
-    assert_eq!(
-        lines.iter().map(|line| &line["setting"]).collect::<Vec<_>>(),
-        ["listen", "workers"]
-    );
+    assert_eq!(lines.iter().map(|line| &line["setting"]).collect::<Vec<_>>(), ["workers"]);
     assert_eq!(proxy.get("k").text(), "b");
 }
 

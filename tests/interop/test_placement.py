@@ -18,6 +18,8 @@ from support.peers import (
     Caddy,
     Envoy,
     Haproxy,
+    NewerHaproxy,
+    NewerNginx,
     NginxPeer,
     Peer,
     documented,
@@ -63,7 +65,9 @@ NO_IDS = (r"id: \d, ", "")
 SOME_IDS = (("9002", 3), ("9004", 70), ("9005", 1))
 CASES = (
     Case("nginx", NginxPeer),
+    Case("newer_nginx", NewerNginx),
     Case("haproxy", Haproxy),
+    Case("newer_haproxy", NewerHaproxy),
     Case("haproxy_default_ids", Haproxy, ours=(NO_IDS,)),
     Case(
         "haproxy_mixed_ids",

@@ -193,7 +193,8 @@ function drawUpstreams(rows) {
     $(".bar", line).style.width = length(row.traffic ?? 0);
     $(".tick", line).style.left = length(row.share);
     $(".tick", line).hidden = row.share === 0;
-    setText($(".in-flight", line), row.in_flight);
+    const queued = row.queued > 0 ? ` + ${row.queued} queued` : "";
+    setText($(".in-flight", line), `${row.in_flight}${queued}`);
     setTime($("time", line), row.last_failure?.time);
     setText($(".reason", line), row.last_failure?.reason ?? "");
   });

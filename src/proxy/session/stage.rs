@@ -9,14 +9,14 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use super::handshake::{Form, Handshake};
 use super::ids::{self, TaggedId, Untagger};
 use super::issuing_body::{self, Untaggable};
-use crate::config::{self, App, Issued, Returned};
+use crate::config::{self, App, Issued, Returned, Route};
 use crate::metrics::{Loss, Tie};
 use crate::pool::{PoolView, Snapshot};
-use crate::proxy::attempts::MemberResponse;
 use crate::proxy::key;
+use crate::proxy::member_response::MemberResponse;
 use crate::proxy::refusal::Refusal;
 use crate::proxy::request::Request;
-use crate::proxy::route::route;
+use crate::proxy::route;
 
 const UPLOAD_CONCAT: HeaderName = HeaderName::from_static("upload-concat");
 
@@ -31,15 +31,18 @@ pub(in crate::proxy) struct Session {
 impl Session {
     /// Takes every tag out of the request. `None` if the pool has no `session`.
     #[inline]
-    pub fn untag(
+    pub fn untag<'a>(
         request: &mut Request<'_>,
+        route: &mut &'a Route,
         pool: &PoolView,
-        snapshot: &Snapshot,
+        snapshot: &'a Snapshot,
     ) -> Result<Option<Box<Self>>, Refusal> {
         let Some(config) = &pool.config.session else { return Ok(None) };
         let session = Self::read(&mut request.head, config)?;
         // A false tag must not carry a path past the route that it belongs to.
-        if session.returned.is_some() && !std::ptr::eq(route(request, snapshot)?, pool) {
+        if session.returned.is_some()
+            && std::mem::replace(route, route::find(request, snapshot)?).pool() != route.pool()
+        {
             return Err(Refusal::BadRequest(
                 "without its session's tag, the path has another route",
             ));

@@ -68,9 +68,9 @@ async fn multiplex(
     context: &Rc<Context>,
     streams: &mut Streams,
 ) -> Ending {
-    let live = &context.client.worker.live;
+    let client = &context.client;
     // One that connects while the proxy is leaving would only come straight back.
-    let came_in_time = live.is_in(ProcessPhase::Serving);
+    let came_in_time = client.is_in(ProcessPhase::Serving);
     let (mut is_leaving, mut has_had_request) = (false, false);
     poll_fn(|cx| {
         loop {
@@ -107,9 +107,9 @@ async fn multiplex(
             context.caught_up_at.set(connection.watchdog.delivery.caught_up_at());
             // After a FIN, GOAWAY is also what makes a client that has left reset the connection.
             let should_leave = is_closed
-                || live.is_in(ProcessPhase::Stopping)
-                || (came_in_time && live.is_in(ProcessPhase::Leaving))
-                || (context.client.admission == Admission::TurnedAway && has_had_request);
+                || client.is_in(ProcessPhase::Stopping)
+                || (came_in_time && client.is_in(ProcessPhase::Leaving))
+                || (client.admission == Admission::TurnedAway && has_had_request);
             match expiry {
                 Poll::Ready(Expiry::TimedOut) if connection.watchdog.phase() == Phase::Idle => {}
                 Poll::Ready(expiry) => return Poll::Ready(expiry.into()),

@@ -40,7 +40,7 @@ struct State {
     replay: Option<ReplayBuffer>,
     /// hyper stops asking at the announced length, though HTTP/2 may mark the end only later.
     ends_at_length: bool,
-    clean_trailers: fn(&mut HeaderMap),
+    clean_trailers: Box<dyn Fn(&mut HeaderMap)>,
     last_moved: Instant,
     pace: Pace,
     max_bytes: Option<u64>,
@@ -66,7 +66,7 @@ impl Upload {
             received: 0,
             replay: None,
             ends_at_length: false,
-            clean_trailers: |_| {},
+            clean_trailers: Box::new(|_| {}),
             last_moved: Instant::now(),
             pace: Pace::default(),
             max_bytes: None,
@@ -74,8 +74,8 @@ impl Upload {
         })))
     }
 
-    pub fn clean_trailers_with(&self, clean: fn(&mut HeaderMap)) {
-        self.0.borrow_mut().clean_trailers = clean;
+    pub fn clean_trailers_with(&self, clean: impl Fn(&mut HeaderMap) + 'static) {
+        self.0.borrow_mut().clean_trailers = Box::new(clean);
     }
 
     /// For a body that goes out over HTTP/1 with a `Content-Length`.

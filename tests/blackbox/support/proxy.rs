@@ -13,7 +13,7 @@ use super::{Conn, Message, Origin, keys, listed, wait_for};
 
 pub fn command() -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_ringway"));
-    command.env_remove("RUST_LOG").env_remove("NOTIFY_SOCKET");
+    command.env_remove("RUST_LOG").env_remove("NOTIFY_SOCKET").env_remove("LISTEN_FDS");
     command
 }
 
@@ -76,7 +76,8 @@ impl Ringway {
         });
         let line = proxy.logged("serving").remove(0);
         let listen = line["listen"].as_str().unwrap().split(' ');
-        proxy.addresses = listen.map(|address| address.parse().unwrap()).collect();
+        proxy.addresses =
+            listen.filter(|it| !it.starts_with("unix:")).map(|it| it.parse().unwrap()).collect();
         proxy.admin = line["admin"].as_str().unwrap().parse().unwrap_or(nowhere);
         proxy
     }

@@ -2,6 +2,7 @@
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
+use std::os::fd::OwnedFd;
 
 use super::PATIENCE;
 
@@ -61,9 +62,15 @@ pub struct Conn(BufReader<TcpStream>);
 
 impl Conn {
     pub fn new(stream: TcpStream) -> Self {
+        stream.set_nodelay(true).unwrap();
+        Self::over(stream)
+    }
+
+    /// Over any stream socket.
+    pub fn over(socket: impl Into<OwnedFd>) -> Self {
+        let stream = TcpStream::from(socket.into());
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         stream.set_write_timeout(Some(PATIENCE)).unwrap();
-        stream.set_nodelay(true).unwrap();
         Self(BufReader::new(stream))
     }
 

@@ -32,13 +32,13 @@ def varied_keys(count: int) -> list[str]:
     return list(keys)
 
 
-def ask(port: int, keys: Sequence[str]) -> dict[str, str]:
+def ask(port: int, keys: Sequence[str], header: str = "X-User-Id") -> dict[str, str]:
     """The address that answers for each key, or else the status of the failure."""
     owners = {}
     with socket.create_connection((LOOPBACK, port), 20) as sock, sock.makefile("rb") as answers:
         for start in range(0, len(keys), _PIPELINE_DEPTH):
             batch = keys[start : start + _PIPELINE_DEPTH]
-            heads = (f"GET /who HTTP/1.1\r\nHost: pool\r\nX-User-Id: {it}\r\n\r\n" for it in batch)
+            heads = (f"GET /who HTTP/1.1\r\nHost: pool\r\n{header}: {it}\r\n\r\n" for it in batch)
             sock.sendall("".join(heads).encode())
             owners.update({key: _read_answer(answers) for key in batch})
     return owners

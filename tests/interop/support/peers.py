@@ -71,7 +71,15 @@ class NginxPeer(Peer):
                 location / {{ proxy_pass http://pool; }}
             }}
         """
-        return one_worker_command(debian.program("nginx"), folder, http)
+        return one_worker_command(self._binary(), folder, http)
+
+    def _binary(self) -> Path:
+        return debian.program("nginx")
+
+
+class NewerNginx(NginxPeer):
+    def _binary(self) -> Path:
+        return peers.newer_nginx()
 
 
 class Haproxy(Peer):
@@ -96,7 +104,15 @@ class Haproxy(Peer):
                 bind {LOOPBACK}:{self.port}
                 default_backend pool
             {pool}\n""")
-        return [debian.program("haproxy"), "-db", "-f", config]
+        return [self._binary(), "-db", "-f", config]
+
+    def _binary(self) -> Path:
+        return debian.program("haproxy")
+
+
+class NewerHaproxy(Haproxy):
+    def _binary(self) -> Path:
+        return peers.newer_haproxy()
 
 
 class Envoy(Peer):
