@@ -1,5 +1,6 @@
 //! Reading headers, and removing those that belong to one connection (RFC 9110 §7.6.1).
 
+use std::net::Ipv6Addr;
 use std::time::Duration;
 
 use http::header::{CONNECTION, CONTENT_LENGTH, HOST, TE, TRAILER, TRANSFER_ENCODING, UPGRADE};
@@ -174,6 +175,29 @@ fn remove_nominated(headers: &mut HeaderMap) {
 #[inline]
 pub(crate) fn host(headers: &HeaderMap) -> Option<&HeaderValue> {
     headers.iter().find(|(name, _)| *name == HOST).map(|(_, value)| value)
+}
+
+/// RFC 3986's `host[:port]`, or nothing.
+pub(crate) fn is_host(value: &[u8]) -> bool {
+    let digits = value.iter().rev().take_while(|byte| byte.is_ascii_digit()).count();
+    let host = value[..value.len() - digits].strip_suffix(b":").unwrap_or(value);
+    let is_plain = |byte: &u8| matches!(byte, b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b'9' | b'&'..=b'.' | b'!' | b'$' | b';' | b'=' | b'_' | b'~');
+    let is_name = |name: &[u8]| {
+        name.iter().enumerate().all(|(at, byte)| {
+            let is_hex = |pair: &[u8]| pair.iter().all(u8::is_ascii_hexdigit);
+            is_plain(byte) || (*byte == b'%' && name.get(at + 1..at + 3).is_some_and(is_hex))
+        })
+    };
+    match host {
+        [] => value.is_empty(),
+        [b'[', literal @ .., b']'] => {
+            // Some clients add the zone of a link-local address.
+            let mut parts = literal.splitn(2, |&byte| byte == b'%');
+            let address = parts.next().and_then(|address| str::from_utf8(address).ok());
+            address.is_some_and(|address| address.parse::<Ipv6Addr>().is_ok()) && parts.all(is_name)
+        }
+        name => is_name(name),
+    }
 }
 
 /// `Host` in lower case, without its port or trailing dots. Empty if there is none.

@@ -41,6 +41,10 @@ impl<'a> Segments<'a> {
         read
     }
 
+    pub fn had_dots(&self) -> bool {
+        self.last_dots.is_some()
+    }
+
     pub fn start_with(&self, prefix: &[Vec<u8>]) -> bool {
         self.list.len() >= prefix.len()
             && prefix.iter().zip(&self.list).all(|(wanted, given)| **wanted == *given.decoded)
@@ -74,16 +78,25 @@ pub(crate) fn other_readings(path: &[u8]) -> Vec<Vec<u8>> {
     if memchr::memchr3(b'%', b'\\', b';', path).is_none() {
         return readings;
     }
-    let slashed = replace(path, b"%2f");
-    let backslashed = replace(&replace(&slashed, b"%5c"), b"\\");
-    let bare = backslashed
-        .split(|&byte| byte == b'/')
-        .map(|segment| segment.split(|&byte| byte == b';').next().unwrap_or_default());
-    let bare = bare.collect::<Vec<_>>().join(&b'/');
-    readings.extend([slashed, backslashed, bare]);
-    readings.dedup();
-    readings.retain(|reading| reading != path);
+    readings.push(path.to_vec());
+    let slashes = |path: &[u8]| replace(path, b"%2f");
+    let backslashes = |path: &[u8]| replace(&replace(path, b"%5c"), b"\\");
+    // A server may take any of these steps and leave the others.
+    for step in [drop_parameters, slashes, backslashes, drop_parameters] {
+        for reading in readings.iter().map(|earlier| step(earlier)).collect::<Vec<_>>() {
+            if !readings.contains(&reading) {
+                readings.push(reading);
+            }
+        }
+    }
+    readings.remove(0);
     readings
+}
+
+fn drop_parameters(path: &[u8]) -> Vec<u8> {
+    let segments = path.split(|&byte| byte == b'/');
+    let bare = segments.map(|it| it.split(|&byte| byte == b';').next().unwrap_or_default());
+    bare.collect::<Vec<_>>().join(&b'/')
 }
 
 fn replace(mut path: &[u8], slash: &[u8]) -> Vec<u8> {

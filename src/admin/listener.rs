@@ -12,6 +12,7 @@ use http_body_util::Full;
 use hyper::server::conn::http1::Builder;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use super::routes::Admin;
@@ -24,21 +25,26 @@ const MAX_CONNECTIONS: usize = 64;
 const LIFETIME: Duration = Duration::from_secs(30);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-/// Connections outlast their listener, so that the reload which closes it gets its response.
+/// A connection outlasts its listener by one response, so that the reload which closes it gets its own.
 pub(crate) async fn serve(mut handovers: Handovers, admin: Admin) {
     let (admin, mut connections) = (Rc::new(admin), VecDeque::new());
     let mut listener: Option<Arc<Listener>> = None;
+    let closed = watch::Sender::new(());
     loop {
         let accepting = async {
             match &listener {
-                Some(listener) => accept(listener, &admin, &mut connections).await,
+                Some(listener) => accept(listener, &admin, &closed, &mut connections).await,
                 None => pending().await,
             }
         };
         tokio::select! {
             biased;
             Some(Handover { mut listeners, done }) = handovers.recv() => {
-                listener = listeners.pop().map(|listening| listening.listener);
+                let next = listeners.pop().map(|listening| listening.listener);
+                if next.as_ref().map(Arc::as_ptr) != listener.as_ref().map(Arc::as_ptr) {
+                    closed.send_replace(());
+                }
+                listener = next;
                 drop(done);
             }
             Err(_) = accepting => sleep(ACCEPT_PAUSE).await,
@@ -49,6 +55,7 @@ pub(crate) async fn serve(mut handovers: Handovers, admin: Admin) {
 async fn accept(
     listener: &Listener,
     admin: &Rc<Admin>,
+    closed: &watch::Sender<()>,
     connections: &mut VecDeque<Task>,
 ) -> io::Result<Infallible> {
     let mut readiness = Readiness::of(listener);
@@ -59,13 +66,13 @@ async fn accept(
         if connections.len() == MAX_CONNECTIONS {
             connections.pop_front();
         }
-        connections.push_back(Task::spawn(converse(socket, admin.clone())));
+        connections.push_back(Task::spawn(converse(socket, admin.clone(), closed.subscribe())));
         // Lets a request that has already arrived be served before a flood can displace it.
         tokio::task::yield_now().await;
     }
 }
 
-async fn converse(socket: Socket, admin: Rc<Admin>) {
+async fn converse(socket: Socket, admin: Rc<Admin>, mut closed: watch::Receiver<()>) {
     let limits = admin.live.snapshot.load().process.client;
     let admin = &admin;
     let service = service_fn(|request: http::Request<_>| async move {
@@ -79,8 +86,10 @@ async fn converse(socket: Socket, admin: Rc<Admin>) {
             .half_close(true)
             .serve_connection(TokioIo::new(socket), service)
     );
-    if timeout(LIFETIME, connection.as_mut()).await.is_err() {
-        connection.as_mut().graceful_shutdown();
-        let _ = timeout(LIFETIME, connection).await;
+    tokio::select! {
+        _ = connection.as_mut() => return,
+        _ = timeout(LIFETIME, closed.changed()) => {}
     }
+    connection.as_mut().graceful_shutdown();
+    let _ = timeout(LIFETIME, connection).await;
 }

@@ -131,6 +131,13 @@ impl Address {
     }
 
     pub fn parse_tcp(text: &str) -> Result<Self, String> {
+        let is_option =
+            |word: &str| word.contains('=') || ["backup", "check", "down"].contains(&word);
+        if text.split(' ').skip(1).any(is_option) {
+            return Err(
+                "has options after it; write them as in {address: a:80, backup: true}".into()
+            );
+        }
         if text.contains([',', ' ']) {
             return Err("should be one address; write several as a list, as in [a:80, b:80]".into());
         }

@@ -89,6 +89,9 @@ fn rules(direction: Direction) -> Syntax<Vec<Rule>> {
         let removed = section.get("remove").map(Field::list).unwrap_or_default();
         let removals = removed.iter().filter_map(|item| {
             let name = direction.extra_name(item.text()?, item)?;
+            if name.as_str().contains('*') {
+                item.error("takes no wildcard; list each header by its name");
+            }
             let value = RuleValue::Fixed(HeaderValue::from_static(""));
             Some(Rule { name, edit: Edit::Replace, value })
         });

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use http::uri::{Authority, PathAndQuery};
 use http::{HeaderMap, HeaderValue, Method};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::address::{Protocol, protocol};
 use super::header_rules::{by_name, header_name, header_value, value_schema};
@@ -139,8 +139,11 @@ pub(super) fn statuses() -> Syntax<Statuses> {
 pub(super) fn retry_statuses() -> Syntax<Option<Statuses>> {
     let schema = json!({"anyOf": [one_or_more(status_range().schema), {"enum": ["off", false]}]});
     Syntax::new(schema, |field, statuses| {
-        let errors =
-            status_range().only(|it| *it.start() >= 400, "should be an error, from 400 to 599");
+        let errors = Scalar::new(Value::Null, |text| {
+            (status_range().parse)(text).ok().filter(|it| *it.start() >= 400).ok_or_else(|| {
+                "should be a status from 400 to 599, such as 503; errors and timeouts are always retried".into()
+            })
+        });
         let mut ranges = Vec::new();
         if field.switch() != Some(false) {
             list(errors).read(field, &mut ranges);

@@ -169,6 +169,10 @@ impl KeySource {
 }
 
 fn advise(kind: &str, argument: Option<&str>) -> String {
+    let algorithms = ["leastconn", "roundrobin", "random", "leastrequest"];
+    if algorithms.contains(&&*kind.to_ascii_lowercase().replace(['_', '-'], "")) {
+        return "did you mean `none`, which takes the less busy of two upstreams?".into();
+    }
     if argument.is_none() && closest(kind, KINDS).is_none() && kind.parse::<HeaderName>().is_ok() {
         return format!("did you mean `header:{kind}`, or `cookie:{kind}`?");
     }

@@ -158,7 +158,8 @@ pub(super) fn check_overlaps(
             let earlier = by_port.entry(port).or_default();
             match earlier.iter().find(|earlier| earlier.overlaps(address, listeners)) {
                 Some(other) => field.error(format!(
-                    "{address} and {other} overlap, so that port is used twice among `listen` and `admin`"
+                    "{address} and {other} overlap, so that port is used twice among `listen` and `admin`; \
+                     a bare port already takes every interface, IPv6 included"
                 )),
                 None if earlier.len() < MAX_ON_A_PORT => earlier.push(address),
                 None => {}

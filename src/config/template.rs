@@ -146,6 +146,9 @@ impl Variable {
             "hostname" | "port" | "scheme" | "upstream" | "request_id" if text.contains(':') => {
                 return Err(bad(&format!("has too much; write just {kind}")));
             }
+            "query" if !text.contains(':') => {
+                return Err(bad("needs a name, as in {query:user}; {uri} has the whole query"));
+            }
             "hostname" => Self::Hostname,
             "port" => Self::Port,
             "scheme" => Self::Scheme,

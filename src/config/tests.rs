@@ -196,8 +196,14 @@ fn mistakes_name_the_place_and_the_remedy() {
         ("routes: [{respond: 101}]", "from 200 to 599"),
         ("routes: [{respond: {status: 204, body: a}}]", "has no body"),
         ("routes: [{respond: {body: 'p{color:red}'}}]", "write `{{` for a brace"),
+        ("routes: [{respond: 444}]", "nginx's way to close"),
+        ("routes: [{redirect: 301 /a}]", "write {to: URL, status: 301}"),
+        ("routes: [{redirect: '/a?{query}'}]", "{uri} has the whole query"),
+        ("headers: {response: {remove: X-Debug-*}}", "takes no wildcard"),
+        ("upstreams: [a:1 backup]", "as in {address: a:80, backup: true}"),
+        ("key: least_conn", "did you mean `none`"),
         ("retry_on: [200]", "from 400 to 599"),
-        ("retry_on: http_503", "should be a status"),
+        ("retry_on: timeout", "timeouts are always retried"),
         ("max_in_flight: 0", "or write off"),
         ("upstreams: [{address: a:1, max_conns: 1}]", "did you mean `max_in_flight`?"),
         ("queue: 100", "of: size, timeout"),
@@ -360,6 +366,7 @@ fn what_is_legal_but_probably_wrong_is_warned_of() {
             "upstreams: [a:1]\nroutes: [{method: [GET, PUT], respond: 200}, {method: GET, respond: 200}]",
             "is never used",
         ),
+        ("upstreams: [a:1]\nroutes: {header: {A: '*bot*'}, respond: 403}", "is compared exactly"),
         ("upstreams: [a:1]\nqueue: {size: 5}", "has no effect without `max_in_flight`"),
         ("upstreams: [a:1]\nretry_on: 503\nretries: 0", "while `retries` is 0"),
         ("upstreams: [{address: a:1, backup: true}]", "every upstream is a `backup`"),
@@ -444,7 +451,8 @@ fn the_manual_has_a_row_for_every_setting_with_its_true_default() {
     let mut paths = Vec::new();
     settings(&json_schema(), "", &mut paths);
     assert!(paths.len() > 50);
-    for path in paths {
+    // A route's rules are written as a pool's are.
+    for path in paths.iter().map(|path| path.replace("routes.headers.", "headers.")) {
         let row =
             manual.split(&format!("\n| `{path}` |")).nth(1).unwrap_or_else(|| panic!("{path}"));
         let Some(default) = row.strip_prefix(" `").and_then(|rest| rest.split('`').next()) else {

@@ -14,6 +14,7 @@ use super::member::Tools;
 use super::membership::Membership;
 use super::probe::Prober;
 use super::{reload, watch};
+use crate::access;
 use crate::config::{Config, ConfigError, Files, ProcessConfig};
 use crate::listen::Listeners;
 use crate::metrics::ChangeCause;
@@ -208,16 +209,22 @@ impl Controller {
 
     /// The steps of a reload that the system can refuse. A proxy that is stopping binds nothing.
     async fn acquire(&mut self, process: &ProcessConfig) -> Result<Option<Listeners>, String> {
+        let new_log = process
+            .access_log
+            .clone()
+            .filter(|_| process.access_log != self.config.process.access_log);
+        let of_log = |error| format!("access_log: {error}");
+        // Looked at first, since closing a new listener again would reset any client that it has.
+        if let Some(target) = new_log.clone() {
+            run_blocking(move || access::check(&target)).await.map_err(of_log)?;
+        }
         let bound =
             (!self.live.is_in(Phase::Stopping)).then(|| self.listeners.binder.bind(process));
         let listeners = bound.transpose().map_err(|error| error.to_string())?;
-        // Last, since it takes effect at once.
-        if process.access_log != self.config.process.access_log
-            && let Some(target) = process.access_log.clone()
-        {
+        // Opened last, since that takes effect at once.
+        if let Some(target) = new_log {
             let live = self.live.clone();
-            let opened = run_blocking(move || live.access_log.open(&target)).await;
-            opened.map_err(|error| format!("access_log: {error}"))?;
+            run_blocking(move || live.access_log.open(&target)).await.map_err(of_log)?;
         }
         Ok(listeners)
     }

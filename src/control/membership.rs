@@ -289,13 +289,8 @@ impl Membership {
         self.view.insert(view).clone()
     }
 
-    /// For when the last [`Self::view`] is in force: tells the queues and the log of it.
+    /// Logs the change that the last [`Self::view`] made.
     pub fn announce(&mut self) {
-        for member in self.view.iter().flat_map(|view| &view.members) {
-            if member.is_down() && member.upstream.load.queued() > 0 {
-                member.upstream.load.dismiss_queue();
-            }
-        }
         if let Some(change) = self.unannounced.take() {
             let moved = (change.moved * 1e4).round() / 1e4;
             let (pool, cause) = (self.name(), change.cause.text());

@@ -150,6 +150,12 @@ impl Binder {
         draft: &mut Draft,
     ) -> io::Result<Arc<Listener>> {
         match config.address {
+            // One that does not listen yet would be taken for a dead one, and replaced.
+            ListenAddress::Unix(_)
+                if draft.taken.iter().any(|it| passes_for(it, &config.address)) =>
+            {
+                Err(io::Error::other("another of the config's listeners has that very file"))
+            }
             ListenAddress::Unix(ref path) => Listener::bind_unix(path, config.mode).map(Arc::new),
             ListenAddress::At(at) => self.open_tcp(at, takes_both_families, draft),
             ListenAddress::Everywhere(port) => {

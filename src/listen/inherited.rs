@@ -11,15 +11,24 @@ const FIRST_DESCRIPTOR: usize = 3;
 
 /// The sockets that were passed in. This changes the environment, so it must come before any thread.
 pub(crate) fn inherited() -> io::Result<Vec<Listener>> {
-    let mut passed = ListenFd::from_env();
-    let count = passed.len();
-    let take = |index| {
-        take(&mut passed, index).map_err(|error| {
-            let number = FIRST_DESCRIPTOR + index;
-            io::Error::other(format!("cannot use descriptor {number} of LISTEN_FDS: {error}"))
-        })
-    };
-    (0..count).map(take).collect()
+    // Not every supervisor names the process, but a variable that does not may be a leftover.
+    let is_certain = std::env::var_os("LISTEN_PID").is_some();
+    let (mut passed, mut listeners) = (ListenFd::from_env(), Vec::new());
+    for index in 0..passed.len() {
+        match take(&mut passed, index) {
+            Ok(listener) => listeners.push(listener),
+            Err(error) => {
+                let number = FIRST_DESCRIPTOR + index;
+                let message = format!("cannot use descriptor {number} of LISTEN_FDS: {error}");
+                if is_certain {
+                    return Err(io::Error::other(message));
+                }
+                tracing::warn!("{message}");
+                break;
+            }
+        }
+    }
+    Ok(listeners)
 }
 
 fn take(passed: &mut ListenFd, index: usize) -> io::Result<Listener> {

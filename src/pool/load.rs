@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use tokio::sync::oneshot;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep};
 
 use crate::config::QueueLimits;
 use crate::metrics::{Label, QueueExit};
@@ -30,7 +30,7 @@ pub(crate) struct Load {
 #[derive(Debug, Default)]
 struct Queue {
     /// By order of arrival.
-    waiting: BTreeMap<u64, oneshot::Sender<QueueExit>>,
+    waiting: BTreeMap<u64, oneshot::Sender<()>>,
     arrivals: u64,
 }
 
@@ -38,7 +38,7 @@ struct Queue {
 struct Ticket<'a> {
     load: &'a Load,
     number: u64,
-    verdict: oneshot::Receiver<QueueExit>,
+    turn: oneshot::Receiver<()>,
     since: Instant,
     exit: QueueExit,
 }
@@ -121,33 +121,28 @@ impl Load {
             && self.begin_below(self.limit.load(SeqCst))
         {
             // A ticket takes itself out of the queue before it drops its receiver.
-            let _ = first.remove().send(QueueExit::Admitted);
+            let _ = first.remove().send(());
         }
         self.queued.store(queue.waiting.len(), SeqCst);
     }
 
-    /// For an upstream that is down: those that wait should try another.
-    pub fn dismiss_queue(&self) {
-        let mut queue = lock(&self.queue);
-        for waiting in std::mem::take(&mut queue.waiting).into_values() {
-            let _ = waiting.send(QueueExit::Moved);
-        }
-        self.queued.store(0, SeqCst);
-    }
-
-    /// After `Admitted`, the caller is counted as in flight.
-    pub(super) async fn wait(&self, limits: QueueLimits) -> QueueExit {
+    /// After `Admitted`, the caller is counted as in flight. It leaves when `moved` is ready.
+    pub(super) async fn wait(&self, limits: QueueLimits, moved: impl Future) -> QueueExit {
         let Some(mut ticket) = self.join(limits.size) else {
             self.exits[QueueExit::Full as usize].fetch_add(1, Relaxed);
             return QueueExit::Full;
         };
-        let verdict = timeout(limits.timeout, &mut ticket.verdict).await;
-        ticket.exit = verdict.ok().and_then(Result::ok).unwrap_or(QueueExit::Timeout);
+        ticket.exit = tokio::select! {
+            biased;
+            _ = moved => QueueExit::Moved,
+            _ = &mut ticket.turn => QueueExit::Admitted,
+            () = sleep(limits.timeout) => QueueExit::Timeout,
+        };
         ticket.exit
     }
 
     fn join(&self, size: usize) -> Option<Ticket<'_>> {
-        let (sender, verdict) = oneshot::channel();
+        let (sender, turn) = oneshot::channel();
         let mut queue = lock(&self.queue);
         let number = queue.arrivals;
         queue.arrivals += 1;
@@ -158,7 +153,7 @@ impl Load {
             self.queued.store(queue.waiting.len(), SeqCst);
             return None;
         }
-        Some(Ticket { load: self, number, verdict, since: Instant::now(), exit: QueueExit::Left })
+        Some(Ticket { load: self, number, turn, since: Instant::now(), exit: QueueExit::Left })
     }
 }
 
@@ -167,7 +162,7 @@ impl Drop for Ticket<'_> {
         let load = self.load;
         let mut queue = lock(&load.queue);
         queue.waiting.remove(&self.number);
-        if self.verdict.try_recv() == Ok(QueueExit::Admitted) {
+        if self.turn.try_recv().is_ok() {
             load.in_flight.fetch_sub(1, SeqCst);
         }
         load.admit(&mut queue);
@@ -178,6 +173,8 @@ impl Drop for Ticket<'_> {
 
 #[cfg(test)]
 mod tests {
+    use std::future::pending;
+
     use futures_util::FutureExt;
 
     use super::*;
@@ -189,7 +186,10 @@ mod tests {
         let load = Load::new();
         load.set_limit(Some(1));
         assert!(load.try_begin(None));
-        let (mut first, mut second) = (Box::pin(load.wait(LIMITS)), Box::pin(load.wait(LIMITS)));
+        let (mut first, mut second) = (
+            Box::pin(load.wait(LIMITS, pending::<()>())),
+            Box::pin(load.wait(LIMITS, pending::<()>())),
+        );
         assert_eq!(((&mut first).now_or_never(), (&mut second).now_or_never()), (None, None));
         load.end();
         assert!(!load.try_begin(None));
@@ -204,7 +204,10 @@ mod tests {
         load.set_limit(Some(2));
         let work = || async {
             for _ in 0..5000 {
-                assert!(load.try_begin(None) || load.wait(LIMITS).await == QueueExit::Admitted);
+                assert!(
+                    load.try_begin(None)
+                        || load.wait(LIMITS, pending::<()>()).await == QueueExit::Admitted
+                );
                 assert!(inside.fetch_add(1, SeqCst) < 2);
                 std::thread::yield_now();
                 inside.fetch_sub(1, SeqCst);

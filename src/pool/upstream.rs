@@ -180,8 +180,9 @@ impl InFlight {
         upstream: &Arc<Upstream>,
         bound: Option<BoundedLoad>,
         queue: QueueLimits,
+        moved: impl Future,
     ) -> Result<Self, QueueExit> {
-        match upstream.load.wait(queue).await {
+        match upstream.load.wait(queue, moved).await {
             QueueExit::Admitted => Ok(Self::counted(upstream, bound)),
             exit => Err(exit),
         }

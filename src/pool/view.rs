@@ -1,6 +1,7 @@
 //! A pool as one snapshot shows it.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 use tokio::time::Instant;
@@ -192,10 +193,23 @@ impl PoolView {
         InFlight::new(&self.members[index].upstream, self.config.bounded_load)
     }
 
-    /// The same after waiting in its queue.
-    pub async fn claim_in_turn(&self, index: usize) -> Result<InFlight, QueueExit> {
+    /// The same after waiting in its queue, for what `waited` has left of the timeout, or until
+    /// `moved` is ready.
+    pub async fn claim_in_turn(
+        &self,
+        index: usize,
+        waited: Duration,
+        moved: impl Future,
+    ) -> Result<InFlight, QueueExit> {
         let member = &self.members[index];
-        InFlight::in_turn(&member.upstream, self.config.bounded_load, member.queue).await
+        let queue =
+            QueueLimits { timeout: member.queue.timeout.saturating_sub(waited), ..member.queue };
+        InFlight::in_turn(&member.upstream, self.config.bounded_load, queue, moved).await
+    }
+
+    /// The index here of a member of another view.
+    pub fn find(&self, member: &Member) -> Option<usize> {
+        self.members.iter().position(|own| Arc::ptr_eq(&own.upstream, &member.upstream))
     }
 
     /// Only under `hold_keys` or `close_moved`.

@@ -1,7 +1,5 @@
 //! Refusing a request that there is no room for, or that could be read in two ways.
 
-use std::net::Ipv6Addr;
-
 use http::header::{HOST, MAX_FORWARDS};
 use http::request::Parts;
 use http::uri::PathAndQuery;
@@ -10,7 +8,7 @@ use http::{HeaderValue, Method, Uri, Version};
 use super::client::Admission;
 use super::refusal::Refusal;
 use super::request::Request;
-use crate::headers;
+use crate::headers::{self, is_host};
 
 /// Leaves an origin-form target with the authority in `Host`.
 pub(super) fn admit(request: &mut Request<'_>) -> Result<(), Refusal> {
@@ -48,29 +46,6 @@ pub(super) fn admit(request: &mut Request<'_>) -> Result<(), Refusal> {
         count_hop(head)?;
     }
     Ok(())
-}
-
-/// RFC 3986's `host[:port]`, or nothing.
-fn is_host(value: &[u8]) -> bool {
-    let digits = value.iter().rev().take_while(|byte| byte.is_ascii_digit()).count();
-    let host = value[..value.len() - digits].strip_suffix(b":").unwrap_or(value);
-    let is_plain = |byte: &u8| matches!(byte, b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b'9' | b'&'..=b'.' | b'!' | b'$' | b';' | b'=' | b'_' | b'~');
-    let is_name = |name: &[u8]| {
-        name.iter().enumerate().all(|(at, byte)| {
-            let is_hex = |pair: &[u8]| pair.iter().all(u8::is_ascii_hexdigit);
-            is_plain(byte) || (*byte == b'%' && name.get(at + 1..at + 3).is_some_and(is_hex))
-        })
-    };
-    match host {
-        [] => value.is_empty(),
-        [b'[', literal @ .., b']'] => {
-            // Some clients add the zone of a link-local address.
-            let mut parts = literal.splitn(2, |&byte| byte == b'%');
-            let address = parts.next().and_then(|address| str::from_utf8(address).ok());
-            address.is_some_and(|address| address.parse::<Ipv6Addr>().is_ok()) && parts.all(is_name)
-        }
-        name => is_name(name),
-    }
 }
 
 /// The target's authority overrides `Host` (RFC 9112 §3.2.2). It never picks the destination.

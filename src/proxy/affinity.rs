@@ -91,6 +91,27 @@ impl<'a> Affinity<'a> {
         affinity
     }
 
+    /// The same in a later view. Only a tag outlasts whatever made the request leave its upstream.
+    pub fn carry_over<'b>(&mut self, pool: &'b PoolView, request: &Request<'_>) -> Affinity<'b> {
+        let mut target =
+            if matches!(self.target, Target::Owner) { Target::Owner } else { Target::Ring };
+        if let Target::Tied(tie, member) = self.target {
+            let still_there = pool.find(&self.pool.members[member]);
+            match still_there.filter(|&it| tie == Tie::Tag && !pool.members[it].is_down()) {
+                Some(member) => target = Target::Tied(tie, member),
+                None => self.counts(request).lost[tie as usize][Loss::Unavailable as usize].add(1),
+            }
+        }
+        Affinity {
+            pool,
+            hash: self.hash.take(),
+            key: self.key.take(),
+            written_key: None,
+            sticky: self.sticky.take().and_then(|sticky| sticky.carry_over(pool)),
+            target,
+        }
+    }
+
     fn counts(&self, request: &Request<'_>) -> &'a PoolCounts {
         self.pool.state.counts.of(request.client.worker.id)
     }

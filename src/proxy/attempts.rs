@@ -42,15 +42,23 @@ impl<'a> Attempts<'a> {
         worker: &'a Worker,
         caller: &'a Caller,
     ) -> Self {
-        // An HTTP/2 upstream can refuse a request unprocessed after some of its body has gone.
-        if let Some(upload) = body.upload()
-            && (head.method.is_idempotent() || pool.config.protocol == Protocol::Http2)
-        {
-            upload.keep_for_replay(pool.config.protocol);
-        }
         let host_is_upstream =
             pool.config.host == HostRule::Upstream || headers::host(&head.headers).is_none();
-        Self { pool, head, body, worker, caller, host_is_upstream, early_hints: None }
+        let attempts =
+            Self { pool, head, body, worker, caller, host_is_upstream, early_hints: None };
+        attempts.keep_for_replay();
+        attempts
+    }
+
+    #[inline]
+    fn keep_for_replay(&self) {
+        let protocol = self.pool.config.protocol;
+        // An HTTP/2 upstream can refuse a request unprocessed after some of its body has gone.
+        if let Some(upload) = self.body.upload()
+            && (self.head.method.is_idempotent() || protocol == Protocol::Http2)
+        {
+            upload.keep_for_replay(protocol);
+        }
     }
 
     /// Tries upstreams in turn until one responds, with a status that is not in `retry_on`.
@@ -66,10 +74,7 @@ impl<'a> Attempts<'a> {
             let Choice { index, member, claim } = choice;
             (log.in_flight, log.reroute) = (claim, choices.reroute);
             if log.in_flight.is_none() {
-                if let Some(next) = Box::pin(self.wait_for_turn(index, choices, log)).await? {
-                    choice = next;
-                    continue;
-                }
+                Box::pin(self.wait_for_turn(index, log)).await?;
                 now = Instant::now();
             }
             log.count += 1;
@@ -89,26 +94,14 @@ impl<'a> Attempts<'a> {
         }
     }
 
-    /// `Some` is where to go instead, since the upstream went down meanwhile.
-    async fn wait_for_turn<'c>(
-        &self,
-        index: usize,
-        choices: &mut Choices<'c>,
-        log: &mut AttemptLog,
-    ) -> Result<Option<Choice<'c>>, Refusal> {
-        let refusal = match queue::wait(self.pool, index, &mut log.queued).await {
-            Ok(claim) => {
-                log.in_flight = Some(claim);
-                return Ok(None);
-            }
-            Err(refusal) => refusal,
-        };
-        log.note_failure(&self.pool.members[index].upstream, &refusal.summary(), Delivery::Unsent);
-        if refusal != Refusal::NoTurn(QueueExit::Moved) {
-            return Err(refusal);
-        }
-        log.count += 1;
-        choices.next().map(Some).ok_or(Refusal::NoUpstream)
+    async fn wait_for_turn(&self, index: usize, log: &mut AttemptLog) -> Result<(), Refusal> {
+        let claim = queue::wait(self.worker, self.pool, index, &mut log.queued).await;
+        log.in_flight = Some(claim.inspect_err(|&refusal| {
+            let upstream = &self.pool.members[index].upstream;
+            log.note_failure(upstream, &refusal.summary(), Delivery::Unsent);
+            log.count += u32::from(refusal == Refusal::NoTurn(QueueExit::Moved));
+        })?);
+        Ok(())
     }
 
     /// Where to try next, or else what the request comes to. `Ok` is a status in `retry_on`.
@@ -134,9 +127,8 @@ impl<'a> Attempts<'a> {
                 Err(failure) => log.failed(&upstream, failure),
             }
         }
-        // Many upstreams can go at once, and a backup is for just that.
-        let may_try_backup = delivery == Delivery::Unsent && self.pool.config.retries > 0;
-        let may_retry = (retries > 0 || may_try_backup)
+        // Once `retries` are used up there is still a backup, since many can fail at once.
+        let may_retry = self.pool.config.retries > 0
             && is_upstreams_fault
             && self.can_repeat(delivery)
             && !(choices.is_bound && log.first_was_reached);
@@ -149,6 +141,7 @@ impl<'a> Attempts<'a> {
         {
             if let Ok(served) = outcome {
                 fallback.keep(served, log);
+                self.keep_for_replay();
             }
             return ControlFlow::Continue(next);
         }
@@ -168,7 +161,7 @@ impl<'a> Attempts<'a> {
         let member = &self.pool.members[index];
         let claim = match self.pool.claim(index) {
             Some(claim) => claim,
-            None => Box::pin(queue::wait(self.pool, index, &mut None)).await?,
+            None => Box::pin(queue::wait(self.worker, self.pool, index, &mut None)).await?,
         };
         let sent = self.send(member, Instant::now()).await;
         let response = sent.inspect_err(|failure| member.upstream.failed(failure))?;

@@ -2,10 +2,12 @@
 
 use std::sync::Arc;
 
+use http::header::HOST;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::variables::Variables;
 use crate::config::{Edit, Rule, RuleValue, Variable};
+use crate::headers::is_host;
 
 /// Rules with their values filled in for one request, as far as they can be before it is sent.
 #[derive(Clone, Default)]
@@ -57,6 +59,22 @@ impl HeaderEdits {
                 (Edit::Append, false) => _ = headers.append(name, value),
             }
         }
+    }
+
+    /// For a 103 or trailers, which get no new header and must not bring back a removed one.
+    pub fn remove_from(&self, fields: &mut HeaderMap) {
+        for (name, ..) in self.0.iter().filter(|(_, edit, _)| *edit == Edit::Replace) {
+            fields.remove(name);
+        }
+    }
+
+    /// False if a client's text has made a `Host` that is none.
+    pub fn has_valid_host(&self) -> bool {
+        self.0.iter().all(|(name, _, value)| match value {
+            _ if name != HOST => true,
+            Value::Ready(host) => is_host(host.as_bytes()),
+            Value::AroundUpstream(parts) => is_host(&parts.join(&b'0')),
+        })
     }
 
     /// Takes out the edits of each header that names the upstream or is `also`. They are made to

@@ -7,6 +7,9 @@ use crate::metrics::Reroute;
 use crate::pool::InFlight;
 use crate::upstream::UpstreamResponse;
 
+/// An upstream has finished with a body this short, whether or not it has been read.
+const SENT_AT_ONCE_BYTES: u64 = 16 << 10;
+
 /// A response, and the index in the pool of the member that gave it.
 pub(super) struct MemberResponse {
     pub member: usize,
@@ -35,16 +38,17 @@ impl Fallback {
         self.0.is_some()
     }
 
-    /// It is not kept if its attempt is still reading the upload, which the next one needs.
-    pub fn keep(&mut self, served: MemberResponse, log: &mut AttemptLog) {
-        log.yield_turn();
+    pub fn keep(&mut self, mut served: MemberResponse, log: &mut AttemptLog) {
+        let body = served.response.body_mut();
+        body.abandon_upload();
+        if body.length.is_some_and(|length| length <= SENT_AT_ONCE_BYTES) {
+            log.yield_turn();
+        }
         if let Some(in_flight) = &log.in_flight {
             in_flight.upstream.succeeded();
         }
-        if !served.response.body().holds_upload() {
-            let (in_flight, reroute) = (log.in_flight.take(), log.reroute);
-            *self = Self(Some(Box::new(Kept { served, in_flight, reroute })));
-        }
+        let (in_flight, reroute) = (log.in_flight.take(), log.reroute);
+        *self = Self(Some(Box::new(Kept { served, in_flight, reroute })));
     }
 
     pub fn take(&mut self, log: &mut AttemptLog) -> Option<MemberResponse> {

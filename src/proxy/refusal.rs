@@ -91,7 +91,7 @@ impl Refusal {
             Self::NoTurn(QueueExit::Full) => {
                 "the upstream is at max_in_flight, and its queue is full"
             }
-            Self::NoTurn(QueueExit::Moved) => "the upstream went down while the request was queued",
+            Self::NoTurn(QueueExit::Moved) => "the upstream left while the request was queued",
             Self::NoTurn(_) => "the upstream stayed at max_in_flight for all of queue.timeout",
             Self::NoRoute => "no route matches this host and path",
             Self::TooFewCopies(_) => "the write was stored, but on fewer upstreams than min_copies",

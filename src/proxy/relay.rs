@@ -48,12 +48,14 @@ pub(super) async fn run(
     log: &mut AttemptLog,
 ) -> Result<MemberResponse, Refusal> {
     let pool = attempts.pool;
-    log.yield_turn();
     for index in choices.relay_order().take(hops).collect::<Vec<_>>() {
         if !attempts.can_replay() {
             break;
         }
         log.count += 1;
+        if pool.members[index].upstream.load.limit().is_some() {
+            log.yield_turn();
+        }
         let (served, held) = match attempts.send_aside(index).await {
             Ok(sent) => sent,
             // An upstream that is only busy may well have it.

@@ -32,7 +32,7 @@ pub(super) struct Request<'a> {
     /// What may end its response early.
     pub cutoff: Option<Box<Cutoff>>,
     pub early_hints: EarlyHints<'a>,
-    /// Its route's, until they have been made.
+    /// Its route's.
     pub response_edits: Option<Box<HeaderEdits>>,
     /// Only once a template has asked for it, or the access log.
     id: OnceCell<RequestId>,
@@ -109,8 +109,8 @@ impl<'a> Request<'a> {
     }
 
     #[inline]
-    pub fn edit_response(&mut self, headers: &mut HeaderMap) {
-        if let Some(edits) = self.response_edits.take() {
+    pub fn edit_response(&self, headers: &mut HeaderMap) {
+        if let Some(edits) = &self.response_edits {
             let in_flight = self.record.attempts.in_flight.as_ref();
             edits.apply(headers, in_flight.map_or("", |it| &it.upstream.name));
         }

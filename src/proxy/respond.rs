@@ -33,7 +33,7 @@ pub(super) fn respond(
         }
         Err(own) => own_response(own, &mut request).map(Content::Own).into_parts(),
     };
-    let Request { client, body, summary, record, cutoff, .. } = request;
+    let Request { client, body, summary, record, cutoff, response_edits, .. } = request;
     let is_grpc = summary.is_grpc && head.headers.get(CONTENT_TYPE).is_some_and(headers::is_grpc);
     // HTTP/2 can have both a length and trailers, and HTTP/1 only one of them.
     if let Content::Upstream(body) = &mut content
@@ -63,7 +63,7 @@ pub(super) fn respond(
     let unwanted = cut.filter(|_| summary.version == Version::HTTP_2).cloned();
     Response {
         head,
-        body: ResponseBody::new(content, trailers, unwanted, cutoff, record),
+        body: ResponseBody::new(content, trailers, response_edits, unwanted, cutoff, record),
         persistence,
     }
 }

@@ -9,6 +9,7 @@ use bytes::Bytes;
 use hyper::body::Frame;
 
 use super::grpc;
+use super::header_edits::HeaderEdits;
 use super::record::{LogLine, Record};
 use super::refusal::Refusal;
 use crate::headers;
@@ -21,6 +22,8 @@ use crate::upstream::{Blame, Cause, Delivery, Failure, Upload, UpstreamBody};
 pub(crate) struct ResponseBody {
     content: Content,
     trailers: Trailers,
+    /// For the trailers.
+    edits: Option<Box<HeaderEdits>>,
     /// An HTTP/2 upload that this response refuses.
     unwanted: Option<Upload>,
     cutoff: Option<Box<Cutoff>>,
@@ -47,11 +50,13 @@ impl ResponseBody {
     pub(super) fn new(
         content: Content,
         trailers: Trailers,
+        mut edits: Option<Box<HeaderEdits>>,
         unwanted: Option<Upload>,
         cutoff: Option<Box<Cutoff>>,
         record: Record,
     ) -> Self {
-        let mut body = Self { content, trailers, unwanted, cutoff, record };
+        edits.take_if(|_| trailers == Trailers::Dropped);
+        let mut body = Self { content, trailers, edits, unwanted, cutoff, record };
         if body.is_at_end() {
             body.complete();
         }
@@ -193,6 +198,9 @@ impl Source for ResponseBody {
             Some(Ok(Err(mut frame))) if self.trailers != Trailers::Dropped => {
                 if let Some(trailers) = frame.trailers_mut() {
                     headers::clean_trailers(trailers);
+                    if let Some(edits) = &self.edits {
+                        edits.remove_from(trailers);
+                    }
                 }
                 self.complete();
                 Some(Ok(frame))

@@ -23,6 +23,9 @@ pub(super) fn rewrite(
     let rules = route.headers.as_ref().filter(|rules| !rules.request.is_empty());
     let edits =
         rules.map(|it| request.with_variables(|given| HeaderEdits::new(&it.request, given)));
+    if edits.as_ref().is_some_and(|edits| !edits.has_valid_host()) {
+        return Err(Refusal::BadRequest("the request gives no valid Host for the upstream"));
+    }
     route::strip_prefix(route, request)?;
     let Request { client, head, body, summary, trust, .. } = request;
     let headers = &mut head.headers;

@@ -16,7 +16,7 @@ pub(super) fn find<'a>(
 ) -> Result<&'a Route, Refusal> {
     let route = snapshot.routes.find(&request.head, request.client.listener.port);
     request.prepare_response(route.map_or(&snapshot.routes.headers, |route| &route.headers));
-    route.ok_or(Refusal::BadRequest("the path could be read as leaving its prefix"))
+    route.ok_or(Refusal::BadRequest("the path has dot segments, and also %2F, a backslash or `;`"))
 }
 
 /// The route's pool, unless it responds itself.
@@ -66,6 +66,9 @@ pub(super) fn strip_prefix(route: &Route, request: &mut Request<'_>) -> Result<(
 
 pub(super) fn strip(head: &mut http::request::Parts, count: usize) -> Result<(), Refusal> {
     let (path, query) = target::path_and_query(head);
+    if path == b"*" {
+        return Ok(());
+    }
     let mut stripped = Segments::of(path).strip(count);
     if let Some(query) = query {
         stripped.extend([b'?'].iter().chain(query));

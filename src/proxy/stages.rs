@@ -3,6 +3,7 @@
 use std::cell::OnceCell;
 
 use http::request::Parts;
+use tokio::time::Instant;
 
 use super::admit::admit;
 use super::affinity::Affinity;
@@ -16,6 +17,7 @@ use super::rewrite::rewrite;
 use super::session::Session;
 use super::{key_body, moved, relay, replicate, route};
 use crate::headers::X_RINGWAY_UPSTREAM;
+use crate::metrics::QueueExit;
 use crate::pool::{Choices, PoolView, Snapshot};
 use crate::upstream::{EarlyHints, RequestBody, UpstreamResponse};
 
@@ -49,23 +51,51 @@ async fn forward(
     };
     let newer = OnceCell::new();
     let mut affinity = Affinity::find(request, pool, &newer, session.as_deref(), awaited);
+    rewrite(request, route, &affinity.pool.config)?;
+    Ok(deliver(request, &mut affinity, session.as_deref()).await?)
+}
+
+/// The stages that go by one view of the pool.
+async fn deliver(
+    request: &mut Request<'_>,
+    affinity: &mut Affinity<'_>,
+    session: Option<&Session>,
+) -> Result<UpstreamResponse, Refusal> {
     let pool = affinity.pool;
-    rewrite(request, route, &pool.config)?;
-    let mut served = match affinity.written_key.take() {
-        Some(write) => Box::pin(replicate::run(request, pool, write)).await?,
-        None => send(&mut affinity.choices(request), request, pool).await?,
+    let sent = match affinity.written_key.take() {
+        Some(write) => Ok(Box::pin(replicate::run(request, pool, write)).await?),
+        None => send(&mut affinity.choices(request), request, pool).await,
     };
-    let is_tagged = match &session {
+    let mut served = match sent {
+        Err(Refusal::NoTurn(QueueExit::Moved)) => {
+            return Box::pin(deliver_anew(request, affinity, session)).await;
+        }
+        sent => sent?,
+    };
+    let is_tagged = match session {
         Some(session) => Box::pin(session.tag(&mut served, pool)).await,
         None => false,
     };
-    mark(&mut served, &affinity, request);
+    mark(&mut served, affinity, request);
     if pool.config.close_moved.is_some() {
         let is_tied = is_tagged || affinity.is_pinned_or_tagged(served.member);
         request.cutoff =
-            moved::watch(&served, request, pool, moved::Follows::new(affinity.key, is_tied));
+            moved::watch(&served, request, pool, moved::Follows::new(affinity.key.take(), is_tied));
     }
     Ok(served.response)
+}
+
+/// For a request whose upstream left while it was queued.
+async fn deliver_anew(
+    request: &mut Request<'_>,
+    affinity: &mut Affinity<'_>,
+    session: Option<&Session>,
+) -> Result<UpstreamResponse, Refusal> {
+    let (snapshot, old) = (request.client.worker.snapshot(), &affinity.pool.config);
+    // The head has been rewritten for that protocol.
+    let pool = snapshot.pool(&old.name).filter(|pool| pool.config.protocol == old.protocol);
+    let mut affinity = affinity.carry_over(pool.ok_or(Refusal::NoUpstream)?, request);
+    deliver(request, &mut affinity, session).await
 }
 
 async fn send(
@@ -74,10 +104,15 @@ async fn send(
     pool: &PoolView,
 ) -> Result<MemberResponse, Refusal> {
     let caller = request.caller();
-    let Request { client, head, body, record, early_hints, .. } = request;
+    let Request { client, head, body, record, early_hints, response_edits, .. } = request;
+    let hint = |mut fields| {
+        response_edits.iter().for_each(|edits| edits.remove_from(&mut fields));
+        early_hints.iter().for_each(|send| send(std::mem::take(&mut fields)));
+    };
     let mut attempts = Attempts::new(pool, head, body, &client.worker, &caller);
-    attempts.early_hints = *early_hints;
-    let served = attempts.run(choices, &mut record.attempts, record.started).await?;
+    attempts.early_hints = early_hints.and(Some(&hint));
+    let now = if record.attempts.count == 0 { record.started } else { Instant::now() };
+    let served = attempts.run(choices, &mut record.attempts, now).await?;
     match relay::hops(&pool.config, &attempts.head().method, choices, served.response.status()) {
         0 => Ok(served),
         hops => {
@@ -87,7 +122,7 @@ async fn send(
 }
 
 /// Tells the metrics and the client who served it, and applies the rules for responses.
-fn mark(served: &mut MemberResponse, affinity: &Affinity<'_>, request: &mut Request<'_>) {
+fn mark(served: &mut MemberResponse, affinity: &Affinity<'_>, request: &Request<'_>) {
     let pool = affinity.pool;
     let (attempts, headers) = (&request.record.attempts, served.response.headers_mut());
     if let Some(reroute) = attempts.reroute {

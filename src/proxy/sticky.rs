@@ -56,6 +56,13 @@ impl<'a> Sticky<'a> {
         })
     }
 
+    /// For a later view, which the client's pin has not been read for.
+    pub fn carry_over(self, pool: &PoolView) -> Option<Sticky<'_>> {
+        let (cookie, pins) = (pool.config.sticky_cookie.as_ref()?, pool.pins.as_ref()?);
+        let Self { now, old_value, may_be_withheld, scheme, .. } = self;
+        Some(Sticky { pool, cookie, pins, now, pin: None, old_value, may_be_withheld, scheme })
+    }
+
     pub fn pinned(&self) -> Option<Result<usize, Loss>> {
         Some(self.pin?.and_then(|Pinned { member, .. }| {
             self.pool.members[member].takes_pinned().then_some(member).ok_or(Loss::Unavailable)

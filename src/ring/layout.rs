@@ -105,6 +105,8 @@ impl Ring {
                 counts.iter().map(|&count| count as f64 / placed.max(1) as f64).collect()
             }
         };
+        // Rounding can take a sum just past it.
+        shares.iter_mut().for_each(|share| *share = share.min(1.0));
         if let Some(slots) = &slots {
             shares = slots.shares(&nodes, &shares);
         }

@@ -74,7 +74,12 @@ async fn learn_client(
     config: Arc<ListenerConfig>,
 ) {
     let limit = watchdog::limits(&client).header_timeout;
-    match proxy_protocol::read(&mut socket, client.trust(), limit).await {
+    let header = tokio::select! {
+        biased;
+        header = proxy_protocol::read(&mut socket, client.trust(), limit) => header,
+        () = watchdog::stopping(&client) => return,
+    };
+    match header {
         Ok(Some(ip)) => secure(counted, client.on_behalf_of(ip), socket, &config),
         Ok(None) => secure(counted, client, socket, &config),
         // As a balancer's TCP probe does.
@@ -124,7 +129,8 @@ fn start(counted: Counted, client: Rc<Client>, stream: Stream) {
 
 /// By ALPN, or else by reading until the first bytes are or cannot be HTTP/2's preface.
 async fn speaks_http2(connection: &mut Connection) -> Result<bool, Ending> {
-    let sniffed = connection.watch_stream(|cx, stream| {
+    let thread = connection.thread.clone();
+    let sniffed = connection.watch_stream(move |cx, stream| {
         if let Some(agreed) = stream.alpn() {
             return Poll::Ready(Ok(agreed == ALPN_HTTP2));
         }
@@ -132,6 +138,11 @@ async fn speaks_http2(connection: &mut Connection) -> Result<bool, Ending> {
             if !matches!(ready!(stream.poll_fill(cx, http1::HEAD_READ_BYTES)), Ok(1..)) {
                 return Poll::Ready(Err(Ending::Orderly));
             }
+        }
+        if proxy_protocol::is_header(&stream.unread)
+            && let Some(count) = thread.proxy_header_log.admit()
+        {
+            tracing::warn!(count, "a PROXY header came to a listener without `proxy_protocol`");
         }
         Poll::Ready(Ok(stream.unread.starts_with(PREFACE)))
     });

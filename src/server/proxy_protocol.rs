@@ -84,6 +84,10 @@ async fn take_header(socket: &mut Socket) -> Result<Option<IpAddr>, Error> {
     }
 }
 
+pub(super) fn is_header(input: &[u8]) -> bool {
+    input.starts_with(V1_START) || input.starts_with(v2::PROTOCOL_PREFIX)
+}
+
 /// `None` if `input` is the start of a header, and shorter than [`MAX_BYTES`].
 pub(super) fn parse(input: &[u8]) -> Result<Option<Header>, Error> {
     let begins = |start: &[u8]| input.iter().zip(start).all(|(given, wanted)| given == wanted);

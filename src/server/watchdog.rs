@@ -89,6 +89,17 @@ pub(super) fn limits(client: &Client) -> ClientLimits {
     limits
 }
 
+/// For a connection that has no watchdog yet. Ready once a stop has given it time to speak.
+pub(super) async fn stopping(client: &Client) {
+    loop {
+        let is_stopping = client.is_in(ProcessPhase::Stopping);
+        tokio::time::sleep(STOP_GRACE).await;
+        if is_stopping {
+            return;
+        }
+    }
+}
+
 impl Watchdog {
     pub fn new() -> Self {
         Self {

@@ -103,9 +103,9 @@ impl UpstreamBody {
         }
     }
 
-    /// True if its attempt may read more of the upload.
-    pub fn holds_upload(&self) -> bool {
-        self.uploading.as_ref().is_some_and(|(_, task)| !task.is_finished())
+    /// Leaves the rest of the upload to another attempt.
+    pub fn abandon_upload(&mut self) {
+        self.uploading = None;
     }
 
     pub fn is_uploading(&self) -> bool {

@@ -63,3 +63,11 @@ fn a_login_on_a_backup_lasts_and_an_apology_pins_nobody() {
     assert_eq!(proxy.request("GET /", &[&cookie], b"").text(), "x");
     assert_eq!(proxy.request("GET /", &[], b"").text(), "a");
 }
+
+#[test]
+fn a_status_that_is_retried_reaches_the_backup_in_a_pool_of_any_size() {
+    let busy = |name| Origin::new(name, |_, conn| conn.respond(503, &[], ""));
+    let (primaries, backup) = (["a", "b", "c", "d"].map(busy), [Origin::named("x")]);
+    let proxy = Ringway::start(&[KEY, "retry_on: 503", &with_backups(&primaries, &backup)]);
+    assert_eq!(proxy.get("k").text(), "x");
+}

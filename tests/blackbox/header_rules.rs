@@ -178,3 +178,25 @@ fn no_rule_loses_a_pin_or_lets_a_shared_cache_keep_it() {
     assert_eq!((again.header("set-cookie"), origin.last().header("cookie")), (None, None));
     assert_eq!(proxy.metric("routed_total", &[("by", "pin")]), 1.0);
 }
+
+#[test]
+fn a_removed_header_does_not_come_back_as_a_trailer() {
+    let origin = Origin::saying(
+        "HTTP/1.1 200 OK\r\nTrailer: X-Secret, X-Sum\r\nTransfer-Encoding: chunked\r\n\r\n0\r\nX-Secret: 1\r\nX-Sum: 2\r\n\r\n",
+    );
+    let proxy = Ringway::before(&origin, &["headers: {response: {remove: X-Secret}}"]);
+    let trailers = proxy.request("GET /", &["TE: trailers"], b"").trailers;
+    assert_eq!(trailers, [("x-sum".to_owned(), "2".to_owned())]);
+}
+
+#[test]
+fn a_host_made_of_a_clients_text_must_be_a_host() {
+    let origin = Origin::named("a");
+    let proxy =
+        Ringway::before(&origin, &["headers: {request: {set: {Host: '{header:T}.internal'}}}"]);
+    assert_eq!(
+        ["T: a", "T: evil.test/a"].map(|it| proxy.request("GET /", &[it], b"").status()),
+        [200, 400]
+    );
+    assert_eq!(origin.last().header("host"), Some("a.internal"));
+}

@@ -90,7 +90,10 @@ fn the_admin_listener_moves_and_responds_to_the_reload_that_moves_it() {
     proxy.reload(&["admin: 127.0.0.2:0", &listed([&origin])]);
     assert!(TcpStream::connect(proxy.admin).is_err());
     proxy.admin = last_opened(&proxy);
+    let mut open = Conn::open(proxy.admin);
+    open.request("GET /healthz", &[], b"").unwrap();
     proxy.reload(&["admin: off", &listed([&origin])]);
+    open.wait_closed();
     assert!(TcpStream::connect(proxy.admin).is_err());
     assert_eq!(proxy.get("k").text(), "a");
 }

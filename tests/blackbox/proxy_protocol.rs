@@ -87,3 +87,20 @@ fn a_connection_without_a_good_header_is_closed_and_counted() {
     refuse(&[V1, REQUEST].concat(), "untrusted");
     assert_eq!((origin.count(), proxy.metric("proxy_protocol_errors_total", &[])), (0, 10.0));
 }
+
+#[test]
+fn a_header_that_is_not_expected_is_named_in_the_log() {
+    let proxy = Ringway::before(&Origin::named("a"), &[]);
+    assert_eq!(proxy.raw([V1, REQUEST].concat()).status(), 400);
+    assert_eq!(proxy.logged("a PROXY header came to a listener without").len(), 1);
+}
+
+#[test]
+fn a_silent_connection_does_not_hold_up_a_stop() {
+    let settings = [LISTEN, TRUSTED, "client: {header_timeout: 1h}", "shutdown_timeout: 1h"];
+    let mut proxy = Ringway::before(&Origin::named("a"), &settings);
+    let _silent = proxy.connect();
+    proxy.wait_metric("connections_open", &[], 1.0);
+    proxy.signal(rustix::process::Signal::TERM);
+    assert!(proxy.wait_exit().success());
+}

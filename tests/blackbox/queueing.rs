@@ -140,6 +140,30 @@ fn those_that_wait_for_an_upstream_that_goes_down_go_to_the_next() {
 }
 
 #[test]
+fn those_that_wait_follow_a_reload_with_their_bodies_and_pins() {
+    for name in ["a", "b"] {
+        let (old, new) = (Origin::hanging("a"), Origin::echo());
+        let settings =
+            ["key: none", "sticky_cookie: on", "max_in_flight: 1", "queue: {timeout: 1m}"];
+        let proxy = Ringway::before(&old, &settings);
+        let _held = send(&proxy, "/", "upstream_in_flight", 1);
+        let mut waiting = proxy.connect();
+        waiting.send_request("POST /", &[], b"whole").unwrap();
+        proxy.wait_metric("upstream_queued", &[], 1.0);
+        let upstreams =
+            format!("upstreams: {{name: {name}, address: '{}', max_in_flight: 2}}", new.address);
+        proxy.reload(&[&settings[..], &["workers: 1", "health: off", &upstreams]].concat());
+        let response = waiting.response().unwrap();
+        assert_eq!((&*response.text(), old.count()), ("whole", 1));
+        let pin = format!(
+            "Cookie: {}",
+            response.header("set-cookie").unwrap().split(';').next().unwrap()
+        );
+        assert_eq!(proxy.request("GET /", &[&pin], b"").header("set-cookie"), None);
+    }
+}
+
+#[test]
 fn no_worker_passes_the_cap_with_copies_and_relays_and_none_waits_for_ever() {
     let origins = AB.map(|name| {
         let open = AtomicUsize::new(0);

@@ -63,19 +63,26 @@ fn another_status_is_not_retried() {
 
 #[test]
 fn a_refusal_that_comes_before_the_body_is_retried_with_all_of_it() {
-    let early = Origin::new("a", |_, conn| {
-        conn.respond(503, &[], "")?;
-        conn.wait_closed();
-        Ok(())
-    });
-    let origins = [early, giving("b", 200), giving("c", 200)];
+    let early = |name| {
+        Origin::new(name, move |_, conn| {
+            conn.respond(503, &[], name)?;
+            conn.wait_closed();
+            Ok(())
+        })
+    };
+    let mut origins = [early("a"), early("b"), giving("c", 200)];
     let (proxy, key) = start(&origins, &[]);
     let mut conn = proxy.connect();
     conn.send(format!("PUT / HTTP/1.1\r\nHost: a\r\n{key}\r\nContent-Length: 8\r\n\r\nhalf"))
         .unwrap();
-    wait_for("the retry", || origins[1].count() == 1);
+    wait_for("the retry", || origins[2].count() == 1);
     conn.send("more").unwrap();
     assert_eq!(conn.response().unwrap().text(), "halfmore");
+
+    origins[2].stop();
+    conn.send(format!("PUT / HTTP/1.1\r\nHost: a\r\n{key}\r\nContent-Length: 8\r\n\r\nhalf"))
+        .unwrap();
+    assert_eq!(conn.response().unwrap().text(), "b");
 }
 
 #[test]

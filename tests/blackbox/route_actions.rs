@@ -15,7 +15,7 @@ fn port_method_header_and_whole_path_must_all_match() {
         "routes:",
         &format!("- {{port: {port}, respond: {{body: port}}}}"),
         "- {method: [put, DELETE], header: {X-Beta: 1, X-Any: '*'}, respond: {body: beta}}",
-        "- {path: /app, respond: {body: whole}}",
+        "- {host: [app.test, www.test], path: /app, respond: {body: whole}}",
     ]);
     assert_eq!(Conn::open(proxy.addresses[1]).get("k").text(), "port");
     for (line, headers, expected) in [
@@ -126,7 +126,16 @@ fn stripping_agrees_with_matching() {
     for outside in ["/api/v1/..", "/api/v1/%2e%2e/x", "/api/v1x"] {
         assert_eq!(proxy.request(&format!("GET {outside}"), &[], b"").text(), "main");
     }
-    for unclear in ["..%2Fx", "%2e%2e%2fx", "..\\x", "..%5Cx", "..;/x", "a/..%2F..%2Fx"] {
+    for unclear in [
+        "..%2Fx",
+        "%2e%2e%2fx",
+        "..\\x",
+        "..%5Cx",
+        "..;/x",
+        "a/..%2F..%2Fx",
+        "..%2f..%2fapi/v1/x",
+        "a%2fb/../x%2fy",
+    ] {
         assert_eq!(
             proxy.request(&format!("GET /api/v1/{unclear}"), &[], b"").status(),
             400,
@@ -150,6 +159,10 @@ fn a_denial_holds_however_an_upstream_might_read_the_path() {
     ] {
         assert_eq!(status(path), 403, "{path}");
     }
+    assert_eq!(
+        ["/a%2fb/../internal\\x", "/a%2fb/../internal;x", "/;a%2fb/internal"].map(status),
+        [403; 3]
+    );
     assert_eq!(origin.count(), 0);
     assert_eq!(["/a%2Finternal", "/internals;a", "/a\\internal"].map(status), [200; 3]);
 }

@@ -154,3 +154,15 @@ fn a_path_that_is_taken_is_left_alone() {
     assert_eq!(connect(first.path("s.sock")).get("k").text(), "a");
     assert!(first.read("config.yaml").contains(LISTEN));
 }
+
+#[test]
+fn two_paths_to_one_file_are_not_two_listeners() {
+    let folder = TempDir::new().unwrap();
+    std::os::unix::fs::symlink(".", folder.path().join("link")).unwrap();
+    let config = folder.path().join("config.yaml");
+    fs::write(&config, "listen: unix:s.sock\nadmin: unix:link/s.sock\nupstreams: 127.0.0.1:1")
+        .unwrap();
+    let error =
+        String::from_utf8(command().arg("run").arg(config).output().unwrap().stderr).unwrap();
+    assert!(error.contains("has that very file"), "{error}");
+}

@@ -73,7 +73,10 @@ impl Action {
 }
 
 fn status() -> Scalar<StatusCode> {
-    whole(200..=599).map(|code| StatusCode::from_u16(code).unwrap_or_default())
+    let why = "is nginx's way to close with no response, which ringway does not do; use 403";
+    whole(200..=599)
+        .only(|&code| code != 444, why)
+        .map(|code| StatusCode::from_u16(code).unwrap_or_default())
 }
 
 fn template(field: &Field<'_>, text: &str) -> Option<Template> {
@@ -91,8 +94,13 @@ impl Redirect {
     }
 
     pub(super) fn of(field: &Field<'_>) -> Option<Self> {
-        let target =
-            |field: &Field<'_>| field.check(RedirectTarget::new(template(field, field.text()?)?));
+        let target = |field: &Field<'_>| {
+            let text = field.text()?;
+            if text.split_once(' ').is_some_and(|(first, _)| first.parse::<u16>().is_ok()) {
+                return field.fail("starts with a status; write {to: URL, status: 301}");
+            }
+            field.check(RedirectTarget::new(template(field, text)?))
+        };
         if !field.is_map() {
             return Some(Self { to: target(field)?, ..Self::default() });
         }

@@ -19,7 +19,7 @@ settings! {
     #[derive(Clone, Debug, PartialEq)]
     pub(in crate::config) struct Conditions {
         /// Such as example.com or *.example.com
-        host: Option<HostPattern> = None, text(HostPattern::parse);
+        hosts as "host": Vec<HostPattern> = Vec::new(), list(text(HostPattern::parse));
         /// Whole segments at the start of the path
         prefix: Vec<Vec<u8>> = Vec::new(), text(path).map(|path| path.segments);
         /// The whole path
@@ -36,6 +36,7 @@ settings! {
 
 #[derive(Clone, Debug, PartialEq)]
 pub(in crate::config) enum HostPattern {
+    Any,
     Exact(String),
     /// With its leading dot.
     Below(String),
@@ -61,6 +62,13 @@ impl Conditions {
         self.path.as_ref().map_or(&self.prefix, |path| &path.segments)
     }
 
+    /// The most entries that indexing these can take.
+    pub fn size(&self) -> usize {
+        let lists = self.headers.iter().map(|(_, values)| values.len());
+        let longest = lists.fold(self.ports.len().max(self.methods.len()), usize::max);
+        self.hosts.len().max(1) * (1 + self.segments().len() + longest)
+    }
+
     pub(super) fn allow(&self, Subject { head, port, hostname, path }: &Subject<'_>) -> bool {
         let is_whole = |whole: &WholePath| {
             (whole.segments.len(), whole.ends_in_slash) == (path.list.len(), path.ends_in_slash)
@@ -70,7 +78,7 @@ impl Conditions {
         let has = |(name, values): &(HeaderName, Vec<HeaderValue>)| {
             head.headers.get_all(name).iter().any(|line| values.is_empty() || values.contains(line))
         };
-        self.host.as_ref().is_none_or(|pattern| pattern.matches(hostname))
+        (self.hosts.is_empty() || self.hosts.iter().any(|pattern| pattern.matches(hostname)))
             && path.start_with(self.segments())
             && self.path.as_ref().is_none_or(is_whole)
             && (self.ports.is_empty() || port.is_some_and(|port| self.ports.contains(&port)))
@@ -83,13 +91,9 @@ impl Conditions {
         fn covers<T: PartialEq>(own: &[T], later: &[T]) -> bool {
             own.is_empty() || (!later.is_empty() && later.iter().all(|it| own.contains(it)))
         }
-        let covers_host = || match (&self.host, &later.host) {
-            (None, _) => true,
-            (Some(_), None) => false,
-            (Some(own), Some(HostPattern::Exact(name))) => own.matches(name.as_bytes()),
-            (Some(own), Some(HostPattern::Below(suffix))) => {
-                matches!(own, HostPattern::Below(own) if suffix.ends_with(own))
-            }
+        let is_covered = |other| self.hosts.iter().any(|own| own.covers(other));
+        let covers_host = || {
+            self.hosts.is_empty() || (!later.hosts.is_empty() && later.hosts.iter().all(is_covered))
         };
         let covers_header = |(name, own): &(HeaderName, Vec<HeaderValue>)| {
             later.headers.iter().any(|(other, values)| other == name && covers(own, values))
@@ -104,15 +108,15 @@ impl Conditions {
 }
 
 impl HostPattern {
-    fn parse(text: &str) -> Result<Option<Self>, String> {
+    fn parse(text: &str) -> Result<Self, String> {
         let name = text.trim_end_matches('.').to_ascii_lowercase();
         let valid = |name: &str| Host::parse(name).is_ok();
         match name.strip_prefix('*') {
-            Some("") => Ok(None),
+            Some("") => Ok(Self::Any),
             Some(suffix) if suffix.strip_prefix('.').is_some_and(valid) => {
-                Ok(Some(Self::Below(suffix.into())))
+                Ok(Self::Below(suffix.into()))
             }
-            None if valid(&name) => Ok(Some(Self::Exact(name))),
+            None if valid(&name) => Ok(Self::Exact(name)),
             _ => {
                 Err("should be a host with no port, such as example.com or \"*.example.com\""
                     .into())
@@ -120,8 +124,17 @@ impl HostPattern {
         }
     }
 
+    fn covers(&self, other: &Self) -> bool {
+        match (self, other) {
+            (_, Self::Exact(name)) => self.matches(name.as_bytes()),
+            (Self::Below(own), Self::Below(suffix)) => suffix.ends_with(own),
+            (own, _) => *own == Self::Any,
+        }
+    }
+
     fn matches(&self, hostname: &[u8]) -> bool {
         match self {
+            Self::Any => true,
             Self::Exact(name) => hostname == name.as_bytes(),
             Self::Below(suffix) => {
                 hostname.len() > suffix.len() && hostname.ends_with(suffix.as_bytes())
@@ -132,7 +145,7 @@ impl HostPattern {
 
 fn path(text: &str) -> Result<WholePath, String> {
     if !text.starts_with('/') || text.contains(['*', '?', '#']) {
-        return Err("should be the start of a path, such as /api, with no wildcard or query".into());
+        return Err("should be a path, such as /api, with no wildcard or query; a `prefix` matches all below it".into());
     }
     let Segments { list, ends_in_slash, .. } = Segments::of(text.as_bytes());
     Ok(WholePath {
@@ -148,6 +161,11 @@ fn headers() -> Syntax<Vec<(HeaderName, Vec<HeaderValue>)>> {
         let mut values: Vec<HeaderValue> = items(field).iter().filter_map(value).collect();
         if values.iter().any(|value| value == "*") {
             values.clear();
+        } else if values
+            .iter()
+            .any(|it| it.as_bytes().starts_with(b"*") || it.as_bytes().ends_with(b"*"))
+        {
+            field.warn("is compared exactly; `*` is a wildcard only on its own");
         }
         Some((name, values))
     };
@@ -169,9 +187,13 @@ fn items<'a>(field: &Field<'a>) -> Vec<Field<'a>> {
 }
 
 fn check(conditions: &mut Conditions, section: &Section<'_>) {
-    for field in ["port", "method"].into_iter().filter_map(|name| section.get(name)) {
+    for field in ["host", "port", "method"].into_iter().filter_map(|name| section.get(name)) {
         items(field);
     }
+    if conditions.hosts.contains(&HostPattern::Any) {
+        conditions.hosts.clear();
+    }
+    conditions.hosts.truncate(MAX_ITEMS);
     conditions.ports.truncate(MAX_ITEMS);
     conditions.methods.truncate(MAX_ITEMS);
     if let (Some(field), Some(_)) = (section.get("path"), section.get("prefix")) {

@@ -69,10 +69,18 @@ impl Trait {
 impl Index {
     /// Routes must be added in their order.
     pub fn add(&mut self, route: usize, conditions: &Conditions) {
-        let mut place = match &conditions.host {
-            Some(HostPattern::Exact(it) | HostPattern::Below(it)) => Place::of_host(it.as_bytes()),
-            None => Place::ANY_HOST,
-        };
+        let hosts =
+            if conditions.hosts.is_empty() { &[HostPattern::Any][..] } else { &conditions.hosts };
+        for host in hosts {
+            let place = match host {
+                HostPattern::Exact(it) | HostPattern::Below(it) => Place::of_host(it.as_bytes()),
+                HostPattern::Any => Place::ANY_HOST,
+            };
+            self.file(place, route, conditions);
+        }
+    }
+
+    fn file(&mut self, mut place: Place, route: usize, conditions: &Conditions) {
         for segment in conditions.segments() {
             self.places.entry(place).or_default();
             place = place.below(segment);

@@ -17,6 +17,8 @@ use crate::config::setting::{Settings, one_or_more, read_later, settings};
 
 /// Each is compared with all before it, to warn of one that is never used.
 const MAX_ROUTES: usize = 10_000;
+/// Each host of a route is indexed with all its other conditions, so lists multiply.
+const MAX_INDEX_SIZE: usize = 1_000_000;
 const ACTIONS: [&str; 3] = ["pool", "redirect", "respond"];
 
 settings! {
@@ -63,6 +65,7 @@ pub(in crate::config) fn read(
         return routes;
     }
     let names = [Conditions::NAMES, Effects::NAMES].concat();
+    let mut size = 0;
     for item in &items {
         let section = item.section(&names);
         let Some(route) = read_one(&section, pools, routes.headers.as_ref()) else { continue };
@@ -71,6 +74,11 @@ pub(in crate::config) fn read(
         }
         if let Some(port) = route.conditions.ports.iter().find(|&&it| !process.may_listen_on(it)) {
             item.warn(format!("no listener has the port {port}; `port` is ringway's own"));
+        }
+        size += route.conditions.size();
+        if size > MAX_INDEX_SIZE {
+            item.error("the routes have too many hosts, segments and values, taken together");
+            break;
         }
         routes.push(route);
     }

@@ -48,8 +48,8 @@ impl Routes {
         &self.listed
     }
 
-    /// `port` is the listener's. `None` for a path that an upstream could take to be outside the
-    /// prefix which is stripped from it.
+    /// `port` is the listener's. `None` for a path whose dot segments could take an upstream past a
+    /// denial or out of a prefix, as servers differ on what its segments are.
     #[inline]
     pub fn find(&self, head: &Parts, port: Option<u16>) -> Option<&Route> {
         if self.listed.is_empty() { Some(&self.fallback) } else { self.search(head, port) }
@@ -59,25 +59,22 @@ impl Routes {
         let (hostname, sent) = (&headers::hostname(&head.headers), head.uri.path().as_bytes());
         let subject = |path| Subject { head, port, hostname, path: Segments::of(path) };
         let route = self.first(&subject(sent));
-        // A route whose own path reads in several ways means what it says.
-        let is_plain = |segment: &Vec<u8>| !segment.iter().any(|byte| b"/\\;".contains(byte));
-        if !self.guards_paths
-            || !matches!(route.action, Action::Pool(_))
-            || !route.conditions.segments().iter().all(is_plain)
-        {
+        if !self.guards_paths || route.pool().is_none() {
             return Some(route);
         }
+        // A route whose own path reads in several ways means what it says.
+        let is_plain = |segment: &Vec<u8>| !segment.iter().any(|byte| b"/\\;".contains(byte));
+        let may_be_denied = route.conditions.segments().iter().all(is_plain);
+        let mut could_climb = false;
         for reading in other_readings(sent) {
             let subject = Subject { head, port, hostname, path: Segments::of(&reading) };
             let other = self.first(&subject);
-            if other.action.is_denial() {
+            if may_be_denied && other.action.is_denial() {
                 return Some(other);
             }
-            if route.strip.is_some() && !subject.path.start_with(route.conditions.segments()) {
-                return None;
-            }
+            could_climb |= subject.path.had_dots() || Segments::of(sent).had_dots();
         }
-        Some(route)
+        (!could_climb).then_some(route)
     }
 
     fn first(&self, subject: &Subject<'_>) -> &Route {
@@ -110,7 +107,7 @@ impl Routes {
     pub fn may_lead_elsewhere(&self, host_changes: bool) -> bool {
         let has_rules = self.listed.iter().chain([&self.fallback]).any(|it| it.headers.is_some());
         self.listed.iter().any(|Route { conditions, strip, .. }| {
-            (conditions.host.is_some() && (host_changes || has_rules))
+            (!conditions.hosts.is_empty() && (host_changes || has_rules))
                 || !conditions.ports.is_empty()
                 || !conditions.headers.is_empty()
                 || strip.is_some()

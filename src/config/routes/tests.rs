@@ -16,7 +16,8 @@ fn load(routes: impl Iterator<Item = String>) -> Config {
 
 fn route() -> impl Strategy<Value = String> {
     let parts = [
-        &["", "host: a.test,", "host: '*.test',", "host: '*.a.test',"][..],
+        &["", "host: a.test,", "host: '*.test',", "host: '*.a.test',", "host: [test, '*.a.test'],"]
+            [..],
         &["", "prefix: /a,", "prefix: /a/b,", "prefix: /b,", "path: /a,", "path: /a/,", "path: /,"],
         &["", "", "port: 1,", "port: [1, 2],"],
         &["", "", "method: GET,", "method: [put, DELETE],"],

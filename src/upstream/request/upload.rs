@@ -107,7 +107,7 @@ impl Upload {
         self.0.borrow_mut().stage = Stage::AwaitingContinue;
     }
 
-    /// Must come before the first attempt.
+    /// Must come before the first attempt. Later, it undoes [`Self::stop_keeping`] if it still can.
     pub fn keep_for_replay(&self, protocol: Protocol) {
         let mut state = self.0.borrow_mut();
         let limit = match protocol {
@@ -116,7 +116,11 @@ impl Upload {
             Protocol::Http1 if state.length.is_some_and(|length| length > REPLAY_BYTES as u64) => 0,
             Protocol::Http1 => REPLAY_BYTES,
         };
-        state.replay = Some(ReplayBuffer::up_to(limit));
+        if state.received == 0 {
+            state.replay = Some(ReplayBuffer::up_to(limit));
+        } else if let Some(replay) = &mut state.replay {
+            replay.limit = limit;
+        }
     }
 
     /// A response has begun, so what comes from here on will not be sent again.
