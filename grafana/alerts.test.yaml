@@ -272,3 +272,34 @@ tests:
           - exp_labels: {job: j, file: b.pem, subject: b, severity: warning}
             exp_annotations:
               summary: The certificate b in b.pem has expired
+
+  - name: stale keys that later writes mend, and those that stay
+    interval: 1m
+    input_series:
+      - series: ringway_upstream_stale_keys{job="j", instance="r1", pool="p", upstream="a"}
+        values: 7x30
+      - series: ringway_upstream_stale_keys{job="j", instance="r1", pool="p", upstream="b"}
+        values: 9x9 0x20
+    alert_rule_test:
+      - {alertname: RingwayStaleCopies, eval_time: 14m, exp_alerts: []}
+      - alertname: RingwayStaleCopies
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: j, pool: p, upstream: a, severity: warning}
+            exp_annotations:
+              summary: a in pool p has 7 stale keys to rewrite
+
+  - name: an upstream that is stale as a whole, until it is cleared
+    interval: 1m
+    input_series:
+      - series: ringway_upstream_stale{job="j", instance="r1", pool="p", upstream="a"}
+        values: 0x4 1x9 0x9
+    alert_rule_test:
+      - {alertname: RingwayUpstreamStale, eval_time: 4m, exp_alerts: []}
+      - alertname: RingwayUpstreamStale
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {job: j, pool: p, upstream: a, severity: critical}
+            exp_annotations:
+              summary: a in pool p is unused until it is emptied and cleared
+      - {alertname: RingwayUpstreamStale, eval_time: 20m, exp_alerts: []}

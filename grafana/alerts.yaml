@@ -102,3 +102,19 @@ groups:
           severity: critical
         annotations:
           summary: "{{ $value | humanizePercentage }} of the responses in pool {{ $labels.pool }} are 5xx"
+
+      - alert: RingwayStaleCopies
+        expr: max by (job, pool, upstream) (ringway_upstream_stale_keys) > 0
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.upstream }} in pool {{ $labels.pool }} has {{ $value }} stale keys to rewrite"
+
+      - alert: RingwayUpstreamStale
+        expr: max by (job, pool, upstream) (ringway_upstream_stale) == 1
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.upstream }} in pool {{ $labels.pool }} is unused until it is emptied and cleared"

@@ -11,6 +11,7 @@ use tokio::sync::oneshot;
 use crate::admin::{self, Admin};
 use crate::config::{Config, SocketAddress};
 use crate::control::{Controller, Handle, ListenerControl};
+use crate::ledger::Ledgers;
 use crate::listen::{BindError, Binder, Listener, Listening, handovers};
 use crate::pool::{Live, Phase};
 use crate::rt::{self, Task};
@@ -82,6 +83,8 @@ impl Proxy {
         let (admin, for_admin) = handovers(listeners.admin.into_iter().collect());
         let listeners = ListenerControl { binder, workers, admin };
 
+        let ledgers =
+            Ledgers::new(process.state_dir.as_deref())?.for_pools(config.stateful_pools())?;
         let cpus = || thread::available_parallelism().map_or(1, NonZero::get);
         let live = Arc::new(Live::new(process.workers.unwrap_or_else(cpus)));
         process.access_log.iter().try_for_each(|target| live.access_log.open(target))?;
@@ -89,7 +92,7 @@ impl Proxy {
         let (report, started) = mpsc::channel();
         let shared = live.clone();
         let control_thread = rt::spawn_thread("ringway-control".into(), move || async move {
-            let controller = Controller::start(config, shared.clone(), listeners).await;
+            let controller = Controller::start(config, shared.clone(), listeners, ledgers).await;
             let _admin =
                 Task::spawn(admin::serve(for_admin, Admin::new(shared, controller.handle())));
             let _ = report.send(controller.handle());

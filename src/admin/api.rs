@@ -1,5 +1,6 @@
 //! The JSON that the admin listener and the command line give.
 
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use percent_encoding::percent_decode;
@@ -7,6 +8,7 @@ use serde_json::{Value, json};
 use tokio::time::Instant;
 
 use crate::config::choose_pool;
+use crate::ledger::Ledger;
 use crate::metrics::{Label, Tie};
 use crate::pool::{Duty, Live, Member, PoolView, Standing, Ties};
 use crate::ring::{Node, Ring};
@@ -18,7 +20,7 @@ pub(crate) fn lookup_json(ring: &Ring, key: &[u8]) -> Value {
 }
 
 /// A key is bytes, so the value is not required to be UTF-8.
-fn parameter(query: &str, name: &str) -> Option<Vec<u8>> {
+pub(super) fn parameter(query: &str, name: &str) -> Option<Vec<u8>> {
     let value = query.split('&').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))?;
     Some(percent_decode(value.replace('+', " ").as_bytes()).collect())
         .filter(|value: &Vec<u8>| !value.is_empty())
@@ -26,18 +28,21 @@ fn parameter(query: &str, name: &str) -> Option<Vec<u8>> {
 
 pub(super) enum LookupError {
     BadRequest(String),
-    NoSuchPool(String),
+    NotFound(String),
+}
+
+pub(super) fn named_pool(live: &Live, query: &str) -> Result<Arc<PoolView>, LookupError> {
+    let wanted = parameter(query, "pool").map(|name| String::from_utf8_lossy(&name).into_owned());
+    let snapshot = live.snapshot.load_full();
+    let names: Vec<&str> = snapshot.pools.iter().map(|pool| &*pool.state.name).collect();
+    let error = if wanted.is_some() { LookupError::NotFound } else { LookupError::BadRequest };
+    Ok(snapshot.pools[choose_pool(&names, wanted.as_deref()).map_err(error)?].clone())
 }
 
 pub(super) fn lookup(live: &Live, query: &str) -> Result<Value, LookupError> {
     let key = parameter(query, "key")
         .ok_or(LookupError::BadRequest("give a key, as in ?key=alice".into()))?;
-    let wanted = parameter(query, "pool").map(|name| String::from_utf8_lossy(&name).into_owned());
-    let snapshot = live.snapshot.load_full();
-    let names: Vec<&str> = snapshot.pools.iter().map(|pool| &*pool.state.name).collect();
-    let error = if wanted.is_some() { LookupError::NoSuchPool } else { LookupError::BadRequest };
-    let place = choose_pool(&names, wanted.as_deref()).map_err(error)?;
-    let pool = &snapshot.pools[place];
+    let pool = named_pool(live, query)?;
     let (mut found, holder) = (lookup_json(&pool.ring, &key), pool.holder_of(&key));
     found["held"] = holder.is_some().into();
     if let Some(holder) = holder {
@@ -53,8 +58,12 @@ pub(super) fn pools(live: &Live) -> String {
 }
 
 fn pool(pool: &PoolView) -> Value {
-    let members =
-        pool.members.iter().enumerate().map(|(place, each)| member(each, pool.ring.share(place)));
+    let ledger = pool.custody.as_ref().map(|custody| &*custody.ledger);
+    let members = pool
+        .members
+        .iter()
+        .enumerate()
+        .map(|(place, each)| member(each, pool.ring.share(place), ledger));
     let changes = pool.history.newest_first().map(|change| {
         json!({
             "time": timestamp(change.time).to_string(),
@@ -70,14 +79,17 @@ fn pool(pool: &PoolView) -> Value {
         "key": pool.config.key.iter().map(ToString::to_string).collect::<Vec<_>>(),
         "session": pool.config.session.as_ref().map(ToString::to_string),
         "upstreams": members.collect::<Vec<_>>(),
+        "settling": pool.custody.as_ref().is_some_and(|custody| custody.step().is_some()),
         "dns_errors": pool.name_errors,
         "changes": changes.collect::<Vec<_>>(),
     })
 }
 
-fn member(member: &Member, share: f64) -> Value {
+fn member(member: &Member, share: f64, ledger: Option<&Ledger>) -> Value {
     let upstream = &member.upstream;
+    let is_stale = ledger.is_some_and(|ledger| ledger.is_stale(&upstream.name));
     let state = match member.standing {
+        Standing::Up if is_stale => "stale",
         Standing::Up if member.drain => "draining",
         Standing::Up if member.duty == Duty::Standby => "standby",
         Standing::Up if member.warm_up.is_some_and(|warm_up| Instant::now() < warm_up.end()) => {
@@ -101,6 +113,8 @@ fn member(member: &Member, share: f64) -> Value {
         "in_flight": upstream.in_flight(),
         "max_in_flight": upstream.load.limit(),
         "queued": upstream.load.queued(),
+        "stale": is_stale,
+        "stale_keys": ledger.map_or(0, |ledger| ledger.stale_count(&upstream.name)),
         "backup": member.backup,
         "requests": upstream.requests(),
         "resolved": member.endpoint.sockets.iter().map(ToString::to_string).collect::<Vec<_>>(),

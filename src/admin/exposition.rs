@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
 use super::families::{Family, Scrape};
+use crate::ledger::Ledger;
 use crate::metrics::{
     BadProxyHeader, ChangeCause, CopyResult, FailureReason, Label, Loss, QueueExit, Reroute,
     RoutedBy, StreamKind, Tie, TrafficTotals,
@@ -16,6 +17,7 @@ pub(super) fn render(live: &Live) -> String {
     let snapshot = live.snapshot.load_full();
     let mut scrape = Scrape::default();
     upstreams(&mut scrape, &snapshot.pools);
+    stale_copies(&mut scrape, &snapshot.pools);
     queues(&mut scrape, &snapshot.pools);
     requests(&mut scrape, live, &snapshot.pools);
     pools(&mut scrape, &snapshot.pools);
@@ -79,6 +81,27 @@ fn upstreams(scrape: &mut Scrape, pools: &[Arc<PoolView>]) {
             }
         }
     });
+}
+
+/// Only a pool with `replicate` or `relay` has these.
+fn stale_copies(scrape: &mut Scrape, pools: &[Arc<PoolView>]) {
+    let each = |value: fn(&Ledger, &str) -> f64| {
+        move |family: &mut Family| {
+            for (pool, custody) in pools.iter().filter_map(|it| Some((it, it.custody.as_ref()?))) {
+                for (labels, member, _) in members(std::slice::from_ref(pool)) {
+                    family.add(&labels, value(&custody.ledger, &member.upstream.name));
+                }
+            }
+        }
+    };
+    let keys = each(|ledger, name| ledger.stale_count(name) as f64);
+    scrape.gauge("ringway_upstream_stale_keys", "Keys whose last write it missed.", keys);
+    let whole = each(|ledger, name| ledger.is_stale(name).into());
+    scrape.gauge(
+        "ringway_upstream_stale",
+        "1 if it has missed more than max_stale_keys, else 0.",
+        whole,
+    );
 }
 
 /// Only an upstream with `max_in_flight` has these.

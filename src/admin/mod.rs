@@ -5,6 +5,7 @@ mod exposition;
 mod families;
 mod listener;
 mod routes;
+mod stale;
 mod status_page;
 
 pub(crate) use self::api::lookup_json;

@@ -1,5 +1,6 @@
 //! What each admin route responds with.
 
+use std::fmt::Display;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -10,7 +11,7 @@ use http::{HeaderValue, Method, Response, StatusCode, Uri};
 use tokio::sync::Mutex;
 
 use super::api::{self, LookupError};
-use super::{exposition, status_page};
+use super::{exposition, stale, status_page};
 use crate::control::{Handle, Trigger};
 use crate::pool::{Live, Phase};
 use crate::rt::run_blocking;
@@ -31,6 +32,7 @@ enum Route {
     Page,
     Pools,
     Lookup,
+    Stale,
     Metrics,
     Health,
     Ready,
@@ -47,6 +49,7 @@ impl Admin {
             "/" => Route::Page,
             "/api/pools" => Route::Pools,
             "/api/lookup" => Route::Lookup,
+            "/api/stale" => Route::Stale,
             "/metrics" => Route::Metrics,
             "/healthz" => Route::Health,
             "/readyz" => Route::Ready,
@@ -58,23 +61,33 @@ impl Admin {
                 );
             }
         };
-        let allowed = if route == Route::Reload { "POST" } else { "GET, HEAD" };
+        let allowed = match route {
+            Route::Reload => "POST",
+            // A page on another site cannot send a DELETE.
+            Route::Stale => "GET, HEAD, DELETE",
+            _ => "GET, HEAD",
+        };
         if !allowed.split(", ").any(|allowed| method == allowed) {
             let mut response = text(StatusCode::METHOD_NOT_ALLOWED, &format!("use {allowed}"));
             response.headers_mut().insert(ALLOW, HeaderValue::from_static(allowed));
             return response;
         }
+        let query = uri.query().unwrap_or_default().to_owned();
         match route {
             Route::Page => page(),
             Route::Pools => respond(StatusCode::OK, JSON, self.render(api::pools).await),
-            Route::Lookup => {
-                let query = uri.query().unwrap_or_default().to_owned();
-                match self.render(move |live| api::lookup(live, &query)).await {
-                    Ok(order) => respond(StatusCode::OK, JSON, format!("{order}\n")),
-                    Err(LookupError::BadRequest(why)) => text(StatusCode::BAD_REQUEST, &why),
-                    Err(LookupError::NoSuchPool(why)) => text(StatusCode::NOT_FOUND, &why),
+            Route::Lookup => self.render(move |live| json(api::lookup(live, &query))).await,
+            Route::Stale if method == Method::DELETE => {
+                match stale::clear(&self.live, &query).await {
+                    Ok(Ok(())) => text(StatusCode::OK, "cleared"),
+                    Ok(Err(error)) => text(
+                        StatusCode::INTERNAL_SERVER_ERROR,
+                        &format!("cleared, but not saved: {error}"),
+                    ),
+                    Err(error) => refuse(error),
                 }
             }
+            Route::Stale => self.render(move |live| json(stale::list(live, &query))).await,
             Route::Metrics => {
                 respond(StatusCode::OK, METRICS, self.render(exposition::render).await)
             }
@@ -110,6 +123,17 @@ impl Admin {
                 text(StatusCode::SERVICE_UNAVAILABLE, &why)
             }
         }
+    }
+}
+
+fn json(found: Result<impl Display, LookupError>) -> Response<Bytes> {
+    found.map_or_else(refuse, |value| respond(StatusCode::OK, JSON, format!("{value}\n")))
+}
+
+fn refuse(error: LookupError) -> Response<Bytes> {
+    match error {
+        LookupError::BadRequest(why) => text(StatusCode::BAD_REQUEST, &why),
+        LookupError::NotFound(why) => text(StatusCode::NOT_FOUND, &why),
     }
 }
 

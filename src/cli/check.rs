@@ -8,6 +8,7 @@ use super::offline::{self, Names, Pool};
 use super::{config_file, table};
 use crate::config::{Config, ConfigError, ListenAddress};
 use crate::control::find_loops;
+use crate::ledger::check_state_dir;
 use crate::{access, listen};
 
 pub(super) fn run(path: &Path) -> Result<(), Error> {
@@ -61,5 +62,12 @@ fn faults(config: &Config, pools: &[Pool]) -> impl Iterator<Item = String> {
         let ListenAddress::Unix(path) = address else { return None };
         listen::check_path(path).err().map(|error| format!("cannot listen on {address}: {error}"))
     });
-    log.map(|error| format!("access_log: {error}")).into_iter().chain(sockets).chain(loops)
+    let folder = config.process.state_dir.as_ref();
+    let state = folder.and_then(|it| check_state_dir(it, config.stateful_pools()).err());
+    let state = state.map(|error| error.to_string());
+    log.map(|error| format!("access_log: {error}"))
+        .into_iter()
+        .chain(state)
+        .chain(sockets)
+        .chain(loops)
 }

@@ -28,6 +28,7 @@ mod secrets;
 mod session;
 mod setting;
 mod stateful;
+mod stateful_checks;
 mod stickiness;
 mod sticky_cookie;
 mod template;
@@ -62,7 +63,7 @@ pub(crate) use self::schema::json_schema;
 pub(crate) use self::secrets::Secrets;
 pub(crate) use self::session::{App, Issued, Returned, Session};
 use self::setting::Settings;
-pub(crate) use self::stateful::Replicate;
+pub(crate) use self::stateful::{Quorum, Replicate};
 pub(crate) use self::sticky_cookie::{SameSite, StickyCookie};
 pub(crate) use self::template::{Part, Template, Variable};
 pub(crate) use self::unix_socket::Mode;
@@ -108,6 +109,11 @@ impl Config {
                 Err(ConfigError::general(&origin, format!("cannot read the file: {error}")))
             }
         }
+    }
+
+    /// The names of those with `replicate` or `relay`.
+    pub(crate) fn stateful_pools(&self) -> impl Iterator<Item = &Arc<str>> {
+        self.pools.iter().filter(|pool| pool.holds_data()).map(|pool| &pool.name)
     }
 
     /// True if both send every request to a pool of the same name.

@@ -19,7 +19,7 @@ use super::scalar::{
 };
 use super::session::{self, Session};
 use super::setting::{feature, read_later, section, settings};
-use super::stateful::{Relay, Replicate};
+use super::stateful::{Quorum, Relay, Replicate};
 use super::sticky_cookie::StickyCookie;
 use super::upstreams::{self, Discovered, UpstreamConfig};
 use crate::ring::{Node, RingError, Scheme};
@@ -82,6 +82,8 @@ settings! {
         replicate: Option<Replicate> = None, feature();
         /// Asks further upstreams after a miss
         relay: Option<Relay> = None, feature();
+        /// How many writes an upstream may miss before it is stale as a whole
+        max_stale_keys: usize = 100_000, whole(0..=10_000_000);
     }
     derived {
         name: Arc<str> = DEFAULT_POOL.into();
@@ -154,6 +156,17 @@ impl PoolConfig {
         self.replicate.is_some() || self.relay.is_some()
     }
 
+    pub fn quorum(&self) -> Quorum {
+        Quorum {
+            copies: self.replicate.as_ref().map_or(1, |replicate| replicate.copies),
+            hops: self.relay.as_ref().map_or(0, |relay| relay.hops),
+        }
+    }
+
+    pub fn settle(&self) -> Option<Duration> {
+        self.replicate.as_ref()?.settle
+    }
+
     /// Makes a pool of these settings and the upstreams in `section`.
     pub(super) fn complete(mut self, section: &Section<'_>) -> Self {
         let capacity = Capacity { max_in_flight: self.max_in_flight, queue: self.queue };
@@ -173,7 +186,6 @@ impl PoolConfig {
         } else if let Some(field) = section.get("tls").filter(|_| section.get("pools").is_none()) {
             field.warn("has no effect, because no upstream's address starts with https://");
         }
-        check_stateful(&self, section);
         check_likely_mistakes(&self, section);
         self.key_is_in_body = self.key.iter().flat_map(KeySource::parts).any(KeySource::is_in_body);
         if let (Some(check), HostRule::Literal(host)) = (&mut self.health, &self.host) {
@@ -205,36 +217,5 @@ fn check_likely_mistakes(pool: &PoolConfig, section: &Section<'_>) {
         && pool.upstreams.iter().any(|upstream| upstream.address.is_unix_socket())
     {
         field_of("health").warn("`port` does not apply to a Unix socket, which is probed itself");
-    }
-}
-
-fn check_stateful(pool: &PoolConfig, section: &Section<'_>) {
-    let field_of = |name| section.get(name).unwrap_or(&section.field);
-    let copies = pool.replicate.as_ref().map(|replicate| replicate.copies);
-    if pool.bounded_load.is_some() && copies.map_or(pool.relay.is_some(), |copies| copies < 2) {
-        field_of("bounded_load").error(
-            "`bounded_load` needs `replicate` with 2 or more `copies` in a pool that holds data: \
-             a read may spill only to an upstream that has a copy",
-        );
-    }
-    let mut addresses = std::collections::HashSet::new();
-    let is_distinct =
-        |upstream: &UpstreamConfig| addresses.insert(upstream.address.location.clone());
-    if copies.is_some() && !pool.upstreams.iter().all(is_distinct) {
-        field_of("replicate")
-            .warn("two upstreams have the same address, so two copies can be on one server");
-    }
-    let eligible = pool.upstreams.iter().filter(|it| it.node().weight() > 0.0).count();
-    let has_backup =
-        pool.upstreams.iter().any(|it| it.backup) || pool.discovered.iter().any(|it| it.backup);
-    if pool.holds_data() && has_backup {
-        field_of("upstreams").error(
-            "`backup` cannot be used with `replicate` or `relay`: a backup has none of the data, \
-             and what was written to it would vanish when the others came back",
-        );
-    }
-    if pool.discovered.is_empty() && copies.is_some_and(|copies| copies > eligible) {
-        field_of("replicate")
-            .warn(format!("`copies` is more than the {eligible} upstreams on the ring"));
     }
 }

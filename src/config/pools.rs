@@ -10,7 +10,7 @@ use super::process::ProcessConfig;
 use super::reader::Section;
 use super::routes::{self, Routes};
 use super::setting::{Settings, read_later, settings};
-use super::{stickiness, upstreams};
+use super::{stateful_checks, stickiness, upstreams};
 use crate::ring::{MAX_POINTS, Node, RingError};
 
 const MAX_POOLS: usize = 1000;
@@ -38,8 +38,7 @@ pub(super) fn read(top: &Section<'_>, process: &ProcessConfig) -> Pools {
     let mut pools = Vec::new();
     let has_own = top.get("upstreams").is_some() || named.is_empty();
     if has_own {
-        stickiness::check(&defaults, top, top);
-        pools.push((defaults.clone().complete(top), &top.field));
+        pools.push((complete(defaults.clone(), top, top), &top.field));
     }
     for (name, field) in &named {
         if has_own && *name == DEFAULT_POOL {
@@ -51,8 +50,7 @@ pub(super) fn read(top: &Section<'_>, process: &ProcessConfig) -> Pools {
         let mut pool = defaults.clone();
         pool.name = field.check(upstreams::name(name)).unwrap_or(pool.name);
         pool.overlay(&section);
-        stickiness::check(&pool, &section, top);
-        pools.push((pool.complete(&section), field));
+        pools.push((complete(pool, &section, top), field));
     }
 
     let configs: Vec<&PoolConfig> = pools.iter().map(|(pool, _)| pool).collect();
@@ -71,6 +69,15 @@ pub(super) fn read(top: &Section<'_>, process: &ProcessConfig) -> Pools {
         top.get("pools").unwrap_or(&top.field).error(format!("taken together, {error}"));
     }
     Pools { pools: pools.into_iter().map(|(pool, _)| Arc::new(pool)).collect(), routes }
+}
+
+/// `top` has the settings that the pool's own `section` does not.
+fn complete<'a>(mut pool: PoolConfig, section: &Section<'a>, top: &Section<'a>) -> PoolConfig {
+    stateful_checks::read_bare_sections(&mut pool, section, top);
+    stickiness::check(&pool, section, top);
+    let pool = pool.complete(section);
+    stateful_checks::check(&pool, section);
+    pool
 }
 
 /// The index of the pool that an operator means: the one named, else the only one, else `default`.

@@ -1,6 +1,7 @@
 //! The settings of the process as a whole.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -38,6 +39,11 @@ settings! {
             json!({"anyOf": [{"type": "string"}, {"enum": ["off", false]}]}),
             |field, target| *target = log_target(field),
         );
+        /// Where stateful pools keep their record of stale copies across restarts
+        state_dir: Option<PathBuf> = None, Syntax::new(
+            json!({"anyOf": [{"type": "string"}, {"enum": ["off", false]}]}),
+            |field, path| *path = state_dir(field),
+        );
         /// For all the bodies that are held to find their keys
         key_body_memory: usize = 64 << 20, size(0..=1 << 40).map(|bytes| bytes as usize);
         /// Limits on clients
@@ -64,7 +70,7 @@ impl ProcessConfig {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum LogTarget {
     Stdout,
-    File(std::path::PathBuf),
+    File(PathBuf),
 }
 
 impl std::fmt::Display for LogTarget {
@@ -111,6 +117,14 @@ fn check_listeners(process: &mut ProcessConfig, section: &Section<'_>) {
 fn name_server(text: &str) -> Result<SocketAddr, String> {
     let server = text.parse().or_else(|_| text.parse().map(|ip| SocketAddr::new(ip, 53)));
     server.map_err(|_| "should be IP:PORT, such as 10.0.0.2:53".into())
+}
+
+fn state_dir(field: &Field<'_>) -> Option<PathBuf> {
+    match field.switch() {
+        Some(false) => None,
+        None if !field.text()?.is_empty() => field.path(),
+        _ => field.fail("should be a folder, such as /var/lib/ringway"),
+    }
 }
 
 fn log_target(field: &Field<'_>) -> Option<LogTarget> {

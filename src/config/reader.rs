@@ -254,6 +254,12 @@ impl<'a> Section<'a> {
         entry.map(|(_, field)| field).filter(|field| !field.is_null())
     }
 
+    /// The field, if it is there with nothing after it.
+    pub fn bare(&self, name: &str) -> Option<&Field<'a>> {
+        let entry = self.entries.iter().find(|(key, _)| key.eq_ignore_ascii_case(name));
+        entry.map(|(_, field)| field).filter(|field| field.is_null())
+    }
+
     pub fn require(&self, name: &str) -> Option<&Field<'a>> {
         self.get(name).or_else(|| self.field.fail(format!("`{name}` is missing")))
     }

@@ -1,10 +1,12 @@
 //! The `replicate` and `relay` settings.
 
+use std::time::Duration;
+
 use http::Method;
 
 use super::health::{Statuses, statuses};
 use super::reader::Section;
-use super::scalar::{size, text, whole};
+use super::scalar::{duration, size, text, whole};
 use super::setting::{list, settings};
 
 /// Each is a further request for every write or miss.
@@ -21,8 +23,17 @@ settings! {
         methods: Vec<Method> = vec![Method::PUT, Method::DELETE], list(text(write_method));
         /// A larger body gets 413
         max_body_bytes: u64 = Self::DEFAULT_MAX_BODY_BYTES, size(0..=1 << 40);
+        /// The longest that replicas may take to see the same change of members
+        settle: Option<Duration> = None, duration().or_off().map(|length| length.filter(|it| !it.is_zero()));
     }
     checked by check_replicate;
+}
+
+/// A pool's `replicate.copies` and `relay.hops`, which are 1 and 0 where those are off.
+#[derive(Clone, Copy)]
+pub(crate) struct Quorum {
+    pub copies: usize,
+    pub hops: usize,
 }
 
 impl Replicate {

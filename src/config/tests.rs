@@ -475,3 +475,34 @@ fn the_manual_has_a_row_for_every_setting_with_its_true_default() {
         assert_eq!(meaning(given.as_bytes()), meaning(left_out.as_bytes()), "{path}");
     }
 }
+
+#[test]
+fn a_stateful_pool_that_cannot_be_safe_is_refused_if_new_and_otherwise_warned_of() {
+    let settled = "relay: on\nreplicate: {settle: 1s}";
+    assert_refused("upstreams: [a:1, b:1]\nreplicate: {settle: 1s}", "`settle` needs `relay`");
+    for upstreams in ["localhost:1, 127.0.0.1:1", "{name: x, address: a:1}, a:1", "{dns: a:1}"] {
+        assert_refused(
+            &format!("{settled}\nupstreams: [{upstreams}]"),
+            "no two upstreams may be one server",
+        );
+    }
+    let warnings = |yaml: &str| {
+        let config = Config::from_yaml(yaml).unwrap();
+        config.warnings.iter().map(ToString::to_string).collect::<String>()
+    };
+    assert_eq!(warnings(&format!("{settled}\nslow_start: 1m\nupstreams: [a:1, b:1]")), "");
+    for (yaml, expected) in [
+        ("relay: on\nupstreams: [{dns: a:1}]", "one that moves counts as new"),
+        ("replicate: on\nupstreams: [{srv: _a._tcp.b}]", "without `relay`"),
+        (
+            "replicate: on\nupstreams: [{name: x, address: a:1}, a:1]",
+            "two copies can be on one server",
+        ),
+        ("relay: on\nslow_start: 1m\nupstreams: [a:1]", "no effect with one copy"),
+        ("relay: on\nring: {scheme: envoy}\nupstreams: [a:1]", "can put an old copy first"),
+        ("bounded_load:\nupstreams: [a:1]", "is empty, and stays off"),
+        ("replicate:\nhold_keys: on\nupstreams: [a:1]", "is empty, and stays off"),
+    ] {
+        assert!(warnings(yaml).contains(expected), "for {yaml:?}: {}", warnings(yaml));
+    }
+}

@@ -15,7 +15,8 @@ use super::membership::Membership;
 use super::probe::Prober;
 use super::{reload, watch};
 use crate::access;
-use crate::config::{Config, ConfigError, Files, ProcessConfig};
+use crate::config::{Config, ConfigError, Files};
+use crate::ledger::Ledgers;
 use crate::listen::Listeners;
 use crate::metrics::ChangeCause;
 use crate::pool::{Live, Phase, Snapshot};
@@ -55,13 +56,19 @@ pub(crate) struct Controller {
 
 impl Controller {
     /// Publishes the first snapshot.
-    pub async fn start(config: Config, live: Arc<Live>, listeners: ListenerControl) -> Self {
+    pub async fn start(
+        config: Config,
+        live: Arc<Live>,
+        listeners: ListenerControl,
+        ledgers: Ledgers,
+    ) -> Self {
         let (sender, events) = mpsc::channel(QUEUE);
         let handle = Handle(sender);
         let mut controller = Self {
             tools: Tools {
                 prober: Prober::new(handle.clone()),
                 discovery: Discovery::new(),
+                ledgers,
                 workers: live.workers,
                 header_case: config.process.header_case,
             },
@@ -160,9 +167,9 @@ impl Controller {
         .await;
         let loaded = match loaded {
             Ok(config) => self
-                .acquire(&config.process)
+                .acquire(&config)
                 .await
-                .map(|listeners| (config, listeners))
+                .map(|acquired| (config, acquired))
                 .map_err(|why| reload::failure(&path, why)),
             Err(error) => Err(error),
         };
@@ -177,7 +184,7 @@ impl Controller {
             Trigger::Signal => "signal",
             Trigger::Api => "api",
         };
-        let (mut config, listeners) = loaded.inspect_err(|error| {
+        let (mut config, (listeners, ledgers)) = loaded.inspect_err(|error| {
             let mut status = lock(&self.live.reloads);
             status.failures += 1;
             status.error = Some(error.to_string());
@@ -191,7 +198,7 @@ impl Controller {
         reload::keep_what_needs_a_restart(&self.config.process, Arc::make_mut(&mut config.process));
         reload::warn_of_new_keys(&self.config, &config);
         // Even from the same files, since the system's authorities and names may have changed.
-        self.config = config;
+        (self.config, self.tools.ledgers) = (config, ledgers);
         self.apply_config(RELOAD_DNS_WAIT).await;
         self.publish().await;
         // After the snapshot, so that a new port's first client finds its routes.
@@ -208,7 +215,12 @@ impl Controller {
     }
 
     /// The steps of a reload that the system can refuse. A proxy that is stopping binds nothing.
-    async fn acquire(&mut self, process: &ProcessConfig) -> Result<Option<Listeners>, String> {
+    async fn acquire(&mut self, config: &Config) -> Result<(Option<Listeners>, Ledgers), String> {
+        let (process, open) = (&config.process, self.tools.ledgers.clone());
+        let pools: Vec<_> = config.stateful_pools().cloned().collect();
+        let ledgers = run_blocking(move || open.for_pools(pools.iter()))
+            .await
+            .map_err(|error| error.to_string())?;
         let new_log = process
             .access_log
             .clone()
@@ -226,7 +238,7 @@ impl Controller {
             let live = self.live.clone();
             run_blocking(move || live.access_log.open(&target)).await.map_err(of_log)?;
         }
-        Ok(listeners)
+        Ok((listeners, ledgers))
     }
 
     /// Brings the pools in line with `self.config`, keeping whatever state still applies.

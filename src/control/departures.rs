@@ -24,6 +24,7 @@ impl Departures {
         missing: Vec<MemberState>,
         pool: &PoolConfig,
         listing: &Listing,
+        is_settling: impl Fn(&str) -> bool,
     ) -> Vec<MemberState> {
         let earlier = std::mem::replace(&mut self.names, discovery::queries(pool).collect());
         let added: HashSet<Query> = self.names.difference(&earlier).cloned().collect();
@@ -34,10 +35,11 @@ impl Departures {
             self.awaited.clear();
         }
 
-        let stay = |mut member: MemberState| {
+        let presence = |member: &mut MemberState| {
             let own = member.origin.entry.as_deref();
             let entry = pool.discovered.iter().find(|entry| Some(&entry.discover) == own);
-            let presence = match (entry, member.presence) {
+            Some(match (entry, member.presence) {
+                (_, Presence::Settling) => return None,
                 (Some(_), leaving @ Presence::Leaving { .. }) => leaving,
                 (Some(entry), _) if listing.barren.contains(&discovery::entry_query(entry)) => {
                     (member.config.drain, member.config.backup) = (entry.drain, entry.backup);
@@ -52,7 +54,11 @@ impl Departures {
                 (None, Presence::Replaced) => Presence::Replaced,
                 (None, _) if is_replacing && !member.config.drain => Presence::Replaced,
                 (None, _) => return None,
-            };
+            })
+        };
+        let stay = |mut member: MemberState| {
+            let settling = is_settling(&member.upstream.name).then_some(Presence::Settling);
+            let presence = presence(&mut member).or(settling)?;
             member.enter(presence);
             Some(member)
         };

@@ -12,6 +12,7 @@ use super::health::Health;
 use super::probe::{Probe, Prober};
 use crate::config::{HeaderCase, PoolConfig, UpstreamConfig};
 use crate::dns::Follower;
+use crate::ledger::Ledgers;
 use crate::metrics::ChangeCause;
 use crate::pool::{Duty, Member, PoolState, Standing, Upstream, WarmUp};
 use crate::upstream::Endpoint;
@@ -20,6 +21,7 @@ use crate::upstream::Endpoint;
 pub(super) struct Tools {
     pub prober: Prober,
     pub discovery: Discovery,
+    pub ledgers: Ledgers,
     pub workers: usize,
     pub header_case: HeaderCase,
 }
@@ -38,6 +40,8 @@ pub(super) enum Presence {
     Leaving {
         until: Instant,
     },
+    /// It has been removed, and other replicas may not know that yet.
+    Settling,
 }
 
 pub(super) struct MemberState {
@@ -141,7 +145,7 @@ impl MemberState {
     }
 
     pub fn enter(&mut self, presence: Presence) {
-        self.config.drain |= matches!(presence, Presence::Leaving { .. });
+        self.config.drain |= matches!(presence, Presence::Leaving { .. } | Presence::Settling);
         let (pool, upstream) = (&*self.upstream.pool.name, &*self.upstream.name);
         match presence {
             _ if presence == self.presence => {}
@@ -151,7 +155,7 @@ impl MemberState {
             Presence::Unconfirmed | Presence::AtOldAddress => {
                 tracing::info!(pool, upstream, "upstream is not in DNS, and stays while it works");
             }
-            Presence::Given | Presence::Leaving { .. } => {}
+            Presence::Given | Presence::Leaving { .. } | Presence::Settling => {}
         }
         self.presence = presence;
     }

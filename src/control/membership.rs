@@ -9,10 +9,12 @@ use tokio::time::Instant;
 
 use super::departures::Departures;
 use super::duties;
+use super::enrolment::Enrolment;
 use super::events::{ProbeFailure, Report};
 use super::health::Health;
 use super::member::{MemberState, Presence, Tools};
 use crate::config::PoolConfig;
+use crate::custody::Roster;
 use crate::metrics::{ChangeCause, Label};
 use crate::pool::{NameError, PoolState, PoolView, RingChange, Standing, Upstream};
 use crate::rt::run_blocking;
@@ -30,6 +32,8 @@ pub(super) struct Membership {
     members: Vec<MemberState>,
     places: HashMap<Arc<str>, usize>,
     departures: Departures,
+    /// In a pool with `replicate` or `relay`.
+    enrolment: Option<Enrolment>,
     name_errors: Vec<NameError>,
     fails_open: bool,
     view: Option<Arc<PoolView>>,
@@ -51,6 +55,7 @@ impl Membership {
             members: Vec::new(),
             places: HashMap::new(),
             departures: Departures::default(),
+            enrolment: None,
             name_errors: Vec::new(),
             fails_open: false,
             view: None,
@@ -92,6 +97,9 @@ impl Membership {
             self.members.iter_mut().for_each(|member| member.probe = None);
         }
         self.config = config;
+        let ledger = tools.ledgers.of(&self.config.name);
+        self.enrolment =
+            ledger.map(|it| self.enrolment.take().unwrap_or_else(|| Enrolment::new(it.clone())));
         let eject_after = self.config.eject.map(|eject| eject.after);
         self.state.review_after(if self.config.uses_dns() { Some(1) } else { eject_after });
         let mut listing = tools.discovery.list(&self.config);
@@ -99,8 +107,9 @@ impl Membership {
         let mut take = |name| old[*self.places.get(name)?].take();
         let known: Vec<_> =
             listing.members.iter().map(|wanted| take(&wanted.config.name)).collect();
-        let mut staying =
-            self.departures.sort(old.into_iter().flatten().collect(), &self.config, &listing);
+        let (missing, enrolment) = (old.into_iter().flatten().collect(), self.enrolment.as_ref());
+        let is_settling = |name: &str| is_settling(name, enrolment, &self.config);
+        let mut staying = self.departures.sort(missing, &self.config, &listing, is_settling);
         staying.iter_mut().for_each(|member| member.start_probes(&self.config, tools));
         let update = |(known, wanted)| {
             MemberState::from(known, wanted, (&self.config, &self.state), cause, tools)
@@ -137,6 +146,14 @@ impl Membership {
     }
 
     fn drop_lapsed(&mut self, now: Instant) {
+        for member in &mut self.members {
+            if matches!(member.presence, Presence::Leaving { until } if until <= now)
+                && is_settling(&member.upstream.name, self.enrolment.as_ref(), &self.config)
+            {
+                member.enter(Presence::Settling);
+                self.outdated.get_or_insert(ChangeCause::Dns);
+            }
+        }
         if !self.members.iter().any(|member| member.has_lapsed(now)) {
             return;
         }
@@ -255,7 +272,13 @@ impl Membership {
             self.members.iter().any(|member| member.config.drain).then(|| now + LOOK_INTERVAL);
         // Only a new view ends the hold, so that further newcomers cannot prolong it.
         let held_until = self.held_until.filter(|until| *until > now);
-        self.review_at = returns.chain(drain).chain(held_until).chain(self.sweep_at).min();
+        let step_ends = self.enrolment.as_ref().and_then(|enrolment| enrolment.step_ends);
+        let next_step = step_ends.filter(|end| *end > now);
+        self.review_at =
+            returns.chain(drain).chain(held_until).chain(self.sweep_at).chain(next_step).min();
+        if step_ends != next_step {
+            self.outdate(ChangeCause::Reload);
+        }
         if changed {
             self.outdate(ChangeCause::Health);
         }
@@ -277,16 +300,34 @@ impl Membership {
             );
         }
         self.fails_open = fails_open;
-        let errors = self.name_errors.clone();
+        let (roster, errors) = (self.enrol().await, self.name_errors.clone());
         let members = self.members.iter().map(MemberState::member).collect();
         let (config, state, previous) =
             (self.config.clone(), self.state.clone(), self.view.clone());
         let (view, change) = run_blocking(move || {
-            PoolView::succeed(previous, config, state, members, errors, cause)
+            PoolView::succeed(previous, config, state, (members, roster), errors, cause)
         })
         .await;
         self.unannounced = change;
         self.view.insert(view).clone()
+    }
+
+    /// Also lets go of the members that were kept only until their removal had settled.
+    async fn enrol(&mut self) -> Option<Roster> {
+        let mut roster = None;
+        if let Some(enrolment) = &mut self.enrolment {
+            roster = Some(enrolment.advance(&self.members, &self.config).await);
+            self.review_at = self.review_at.into_iter().chain(enrolment.step_ends).min();
+        }
+        let count = self.members.len();
+        self.members.retain(|member| {
+            member.presence != Presence::Settling
+                || is_settling(&member.upstream.name, self.enrolment.as_ref(), &self.config)
+        });
+        if self.members.len() < count {
+            self.number_members();
+        }
+        roster
     }
 
     /// Logs the change that the last [`Self::view`] made.
@@ -297,4 +338,8 @@ impl Membership {
             tracing::info!(pool, cause, upstreams = change.summary, moved, "ring changed");
         }
     }
+}
+
+fn is_settling(name: &str, enrolment: Option<&Enrolment>, pool: &PoolConfig) -> bool {
+    pool.settle().is_some() && enrolment.is_some_and(|enrolment| enrolment.needs(name))
 }

@@ -7,6 +7,7 @@ mod discovery;
 mod drain;
 mod duties;
 mod ejection;
+mod enrolment;
 mod events;
 mod grpc_health;
 mod health;

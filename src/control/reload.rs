@@ -28,9 +28,16 @@ pub(super) fn warn_of_new_keys(running: &Config, new: &Config) {
 }
 
 pub(super) fn keep_what_needs_a_restart(running: &ProcessConfig, new: &mut ProcessConfig) {
-    if running.workers != new.workers {
-        let setting = "workers";
-        tracing::warn!(setting, "this setting needs a restart; the rest of the file is applied");
-        new.workers = running.workers;
+    for (setting, has_changed) in [
+        ("workers", running.workers != new.workers),
+        ("state_dir", running.state_dir != new.state_dir),
+    ] {
+        if has_changed {
+            tracing::warn!(
+                setting,
+                "this setting needs a restart; the rest of the file is applied"
+            );
+        }
     }
+    (new.workers, new.state_dir) = (running.workers, running.state_dir.clone());
 }

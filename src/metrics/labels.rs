@@ -35,7 +35,7 @@ label! {
 
 label! {
     /// Why a request was not served by its key's owner.
-    Reroute { Retry = "retry", Overload = "overload", Warming = "warming", Relay = "relay" }
+    Reroute { Retry = "retry", Overload = "overload", Warming = "warming", Relay = "relay", Stale = "stale" }
 }
 
 label! {

@@ -23,6 +23,8 @@ pub(crate) struct Choices<'a> {
     /// A request with no key gets a random one, if it comes to need an order.
     key: Option<KeyHash>,
     has_key: bool,
+    /// In place of the key's order on the ring.
+    listed: Option<&'a [usize]>,
     /// Bounded load may send the request this far down the order, the owner included.
     spill: usize,
     /// Where a pin, a tag or a hold points.
@@ -48,6 +50,7 @@ impl<'a> Choices<'a> {
             pool,
             has_key: key.is_some(),
             key,
+            listed: None,
             spill: usize::MAX,
             pinned,
             is_bound: false,
@@ -58,27 +61,18 @@ impl<'a> Choices<'a> {
         }
     }
 
+    /// Only these members, in this order. Bounded load may pick any of the first `spill`.
+    pub fn among(pool: &'a PoolView, members: &'a [usize], spill: usize, now: Instant) -> Self {
+        Self { has_key: true, listed: Some(members), spill, ..Self::new(pool, None, None, now) }
+    }
+
     pub fn spilling_within(self, spill: usize) -> Self {
         Self { spill, ..self }
     }
 
-    pub fn has_key(&self) -> bool {
-        self.has_key
-    }
-
-    pub fn is_owner(&self, index: usize) -> bool {
-        self.key.as_ref().and_then(|key| self.pool.ring.owner_index(key)) == Some(index)
-    }
-
-    /// The members not yet chosen, in the key's order.
-    pub fn copy_order(&self) -> impl Iterator<Item = usize> {
-        self.untried_in(&self.pool.ring)
-    }
-
-    /// The same with draining members at their places, since they may still hold the key's data.
-    pub fn relay_order(&self) -> impl Iterator<Item = usize> {
-        let ring = self.pool.wide_ring.as_ref().unwrap_or(&self.pool.ring);
-        self.untried_in(ring).filter(|&index| self.pool.members[index].can_serve())
+    /// All that have been chosen.
+    pub fn tried(&self) -> Vec<usize> {
+        self.earlier.iter().copied().chain(self.latest).collect()
     }
 
     fn untried_in(&self, ring: &'a Ring) -> impl Iterator<Item = usize> {
@@ -91,6 +85,7 @@ impl<'a> Choices<'a> {
     pub fn next(&mut self) -> Option<Choice<'a>> {
         let pool = self.pool;
         let is_plain = self.latest.is_none()
+            && self.listed.is_none()
             && pool.config.bounded_load.is_none()
             && !pool.is_warming(self.now);
         let claim = match (self.pinned.take(), &self.key) {
@@ -145,6 +140,9 @@ impl<'a> Choices<'a> {
 
     #[inline(never)]
     fn walk(&mut self) -> Option<Claim> {
+        if let Some(listed) = self.listed {
+            return self.first_of(listed);
+        }
         let (pool, has_key) = (self.pool, self.has_key);
         let may_draw = !has_key && self.latest.is_none() && !pool.is_warming(self.now);
         let drawn = if may_draw { Some(self.less_busy_of_two()?) } else { None };
@@ -185,6 +183,16 @@ impl<'a> Choices<'a> {
         };
         let best = first_with_room.or(drawn).or(first_full).or(first_cold);
         best.or_else(|| self.last_resort()).map(|index| self.claim(index))
+    }
+
+    fn first_of(&mut self, listed: &[usize]) -> Option<Claim> {
+        let first = listed.iter().copied().find(|&index| self.is_untried(index))?;
+        let mut near = listed.iter().copied().take(self.spill).filter(|&it| self.is_untried(it));
+        let claim = near.find_map(|index| self.claim_within_cap(index));
+        drop(near);
+        self.reroute =
+            claim.as_ref().filter(|(index, _)| *index != first).map(|_| Reroute::Overload);
+        Some(claim.unwrap_or_else(|| self.claim(first)))
     }
 
     /// In a rolling restart, those ejected first are up again by the time that the last on the

@@ -28,3 +28,4 @@ pub(crate) use self::ties::{DrainStatus, Ties};
 pub(crate) use self::upstream::{InFlight, Upstream};
 pub(crate) use self::view::{Duty, Member, NameError, PoolView, Standing};
 pub(crate) use self::warm_up::WarmUp;
+pub(crate) use self::write_locks::WriteLock;

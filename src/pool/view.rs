@@ -14,6 +14,7 @@ use super::tags::Tags;
 use super::upstream::{InFlight, Upstream};
 use super::warm_up::{Handover, WarmUp};
 use crate::config::{PoolConfig, QueueLimits};
+use crate::custody::{Custody, Listed, Roster};
 use crate::metrics::{ChangeCause, Loss, QueueExit};
 use crate::ring::{KeyHash, Node, Ring, RingError, Scheme, Walk};
 use crate::upstream::Endpoint;
@@ -85,6 +86,10 @@ impl Member {
         if self.can_serve() || self.standing == Standing::Ejected { self.weight() } else { 0.0 }
     }
 
+    fn listed(&self) -> Listed<'_> {
+        Listed { node: &self.node, can_serve: self.can_serve() }
+    }
+
     pub fn can_serve(&self) -> bool {
         self.duty != Duty::None
     }
@@ -111,8 +116,10 @@ pub(crate) struct PoolView {
     pub members: Vec<Member>,
     /// Its nodes are `members` in the same order, weightless where they take no keys.
     pub ring: Arc<Ring>,
-    /// The ring with ejected, standby and draining members too, if a request could come to them.
+    /// The ring with ejected and standby members too, if a request could come to them.
     pub(super) wide_ring: Option<Arc<Ring>>,
+    /// In a pool with `replicate` or `relay`.
+    pub custody: Option<Custody>,
     pub pins: Option<Pins>,
     pub tags: Option<Tags>,
     pub history: History,
@@ -130,18 +137,25 @@ impl PoolView {
         previous: Option<Arc<Self>>,
         config: Arc<PoolConfig>,
         state: Arc<PoolState>,
-        members: Vec<Member>,
+        (members, roster): (Vec<Member>, Option<Roster>),
         name_errors: Vec<NameError>,
         cause: ChangeCause,
     ) -> (Arc<Self>, Option<RingChange>) {
-        let built: Vec<&Arc<Ring>> =
-            previous.iter().flat_map(|view| view.wide_ring.iter().chain([&view.ring])).collect();
-        let ring = match ring_of(&members, Member::live_weight, config.scheme, &built) {
-            Ok(ring) => ring,
+        let built: Vec<&Arc<Ring>> = previous.iter().flat_map(|view| view.rings()).collect();
+        let rings =
+            ring_of(&members, Member::live_weight, config.scheme, &built).and_then(|ring| {
+                let listed: Vec<_> = members.iter().map(Member::listed).collect();
+                let built = [&built[..], &[&ring]].concat();
+                let custody = roster.map(|it| Custody::new(it, &listed, config.scheme, &built));
+                Ok((custody.transpose()?, ring))
+            });
+        let (custody, ring) = match rings {
+            Ok(rings) => rings,
             // Loading a config checks all that a ring does, so only DNS can bring this about.
             Err(error) => {
                 tracing::error!(pool = &*state.name, %error, "cannot build the ring");
-                let empty = || Self::succeed(None, config, state, Vec::new(), name_errors, cause).0;
+                let empty =
+                    || Self::succeed(None, config, state, (Vec::new(), None), name_errors, cause).0;
                 return (previous.unwrap_or_else(empty), None);
             }
         };
@@ -181,10 +195,24 @@ impl PoolView {
             members,
             ring,
             wide_ring,
+            custody,
             history,
             name_errors,
         };
         (Arc::new(view), change)
+    }
+
+    fn rings(&self) -> impl Iterator<Item = &Arc<Ring>> {
+        self.wide_ring
+            .iter()
+            .chain([&self.ring])
+            .chain(self.custody.iter().flat_map(Custody::rings))
+    }
+
+    /// True if slow start has yet to bring the key to that member.
+    pub fn is_cold(&self, member: usize, key: &KeyHash, now: Instant) -> bool {
+        self.is_warming(now)
+            && !Handover::new(key.fraction(), now).has_reached(self.members[member].warm_up)
     }
 
     /// Counts a request as in flight on a member, unless that is at its `max_in_flight`.
@@ -265,12 +293,11 @@ impl PoolView {
     }
 }
 
-/// True if retries could run past the end of the ring or to a backup, or a relay could ask a draining member.
+/// True if retries could run past the end of the ring or to a backup.
 fn needs_wide_ring(config: &PoolConfig, members: &[Member]) -> bool {
     let on_ring = members.iter().filter(|member| member.live_weight() > 0.0).count();
     (on_ring <= config.retries && members.iter().any(Member::is_last_resort))
         || members.iter().any(|member| member.backup && member.duty == Duty::Standby)
-        || (config.relay.is_some() && members.iter().any(|member| member.drain))
 }
 
 /// A ring with a node for every member. One of `built` is used again if it fits.
@@ -281,9 +308,5 @@ fn ring_of(
     built: &[&Arc<Ring>],
 ) -> Result<Arc<Ring>, RingError> {
     let node = |member: &Member| member.node.with_weight(weight(member));
-    let nodes: Vec<Node> = members.iter().map(node).collect();
-    match built.iter().find(|ring| ring.scheme() == scheme && ring.nodes() == nodes) {
-        Some(&ring) => Ok(ring.clone()),
-        None => Ring::with_scheme(scheme, nodes).map(Arc::new),
-    }
+    Ring::reuse(built, scheme, members.iter().map(node).collect())
 }

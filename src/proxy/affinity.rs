@@ -5,14 +5,14 @@ use std::cell::OnceCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use super::key;
 use super::key_body::AwaitedKey;
 use super::member_response::MemberResponse;
-use super::replicate::{self, WrittenKey};
 use super::request::Request;
 use super::session::Session;
+use super::stateful::StoredKey;
 use super::sticky::Sticky;
 use super::worker::LocalSnapshot;
-use super::{key, relay};
 use crate::metrics::{Label, Loss, PoolCounts, Reroute, RoutedBy, Tie};
 use crate::pool::{Choices, HeldKey, HoldSlot, PoolView};
 use crate::ring::KeyHash;
@@ -23,8 +23,8 @@ pub(super) struct Affinity<'a> {
     hash: Option<KeyHash>,
     /// Kept only for `close_moved`.
     pub key: Option<Box<[u8]>>,
-    /// For a write that goes to several upstreams.
-    pub written_key: Option<WrittenKey>,
+    /// In a pool that holds data.
+    pub stored_key: Option<StoredKey>,
     sticky: Option<Sticky<'a>>,
     target: Target,
 }
@@ -71,7 +71,7 @@ impl<'a> Affinity<'a> {
             pool,
             hash: key.as_ref().map(|key| pool.config.scheme.hash(key)),
             key: pool.config.close_moved.and(key.as_deref()).map(Box::from),
-            written_key: replicate::written_key(&pool.config, &request.head.method, key.as_deref()),
+            stored_key: StoredKey::of(&pool.config, &request.head.method, key.as_deref()),
             sticky: Sticky::read(pool, request),
             target: if is_part { Target::Owner } else { Target::Ring },
         };
@@ -106,7 +106,7 @@ impl<'a> Affinity<'a> {
             pool,
             hash: self.hash.take(),
             key: self.key.take(),
-            written_key: None,
+            stored_key: self.stored_key.take(),
             sticky: self.sticky.take().and_then(|sticky| sticky.carry_over(pool)),
             target,
         }
@@ -177,12 +177,7 @@ impl<'a> Affinity<'a> {
             Target::Tied(_, member) => (Some(member), None),
             Target::Placed(member, reroute) => (Some(member), reroute),
         };
-        // In a pool that holds data, only a read may spill, and only to a copy.
-        let spill = match (&self.pool.config.replicate, self.target) {
-            (Some(replicate), _) if relay::is_read(&request.head.method) => replicate.copies,
-            (Some(_), _) | (_, Target::Owner) => 1,
-            (None, _) => usize::MAX,
-        };
+        let spill = if matches!(self.target, Target::Owner) { 1 } else { usize::MAX };
         let mut choices = Choices::new(self.pool, self.hash.clone(), first, request.record.started)
             .spilling_within(spill);
         choices.reroute = reroute;

@@ -24,7 +24,7 @@ use crate::upstream::{
 const UNSENT_REPEATS: u32 = 16;
 
 pub(super) struct Attempts<'a> {
-    pub pool: &'a PoolView,
+    pool: &'a PoolView,
     head: &'a mut Parts,
     body: &'a RequestBody,
     worker: &'a Worker,
@@ -152,16 +152,22 @@ impl<'a> Attempts<'a> {
         }))
     }
 
-    /// One attempt at a given member, whose failure is counted and goes no further. The caller must
-    /// have yielded any turn that it has.
+    /// One attempt at a given member, whose failure is counted and goes no further. If it has to
+    /// wait, it first yields the turn that the request is `holding` elsewhere.
     pub async fn send_aside(
         &mut self,
         index: usize,
+        holding: Option<&mut InFlight>,
     ) -> Result<(MemberResponse, InFlight), Refusal> {
         let member = &self.pool.members[index];
         let claim = match self.pool.claim(index) {
             Some(claim) => claim,
-            None => Box::pin(queue::wait(self.worker, self.pool, index, &mut None)).await?,
+            None => {
+                if let Some(holding) = holding {
+                    holding.yield_turn();
+                }
+                Box::pin(queue::wait(self.worker, self.pool, index, &mut None)).await?
+            }
         };
         let sent = self.send(member, Instant::now()).await;
         let response = sent.inspect_err(|failure| member.upstream.failed(failure))?;
@@ -171,10 +177,6 @@ impl<'a> Attempts<'a> {
 
     pub fn can_replay(&self) -> bool {
         self.body.can_replay()
-    }
-
-    pub fn head(&self) -> &Parts {
-        self.head
     }
 
     /// A pooled connection that turns out to be closed gets a fresh one, where that is safe.

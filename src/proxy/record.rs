@@ -24,6 +24,8 @@ pub(super) struct AttemptLog {
     pub reroute: Option<Reroute>,
     /// The first attempt failed, but not for want of a connection.
     pub first_was_reached: bool,
+    /// The same of any attempt.
+    pub any_was_reached: bool,
     /// How long it waited for its turn, if it had to.
     pub queued: Option<Duration>,
     last_failure: Option<Box<str>>,
@@ -38,6 +40,7 @@ impl AttemptLog {
 
     #[cold]
     pub fn note_failure(&mut self, upstream: &Upstream, why: &impl Display, delivery: Delivery) {
+        self.any_was_reached |= delivery != Delivery::Unsent;
         self.first_was_reached |= self.count == 1 && delivery != Delivery::Unsent;
         self.last_failure = Some(format!("{}: {why}", upstream.name).into());
     }

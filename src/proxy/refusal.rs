@@ -25,6 +25,10 @@ pub(super) enum Refusal {
     NoUpstream,
     /// So many upstreams hold the write, which is fewer than `min_copies`.
     TooFewCopies(usize),
+    /// Whoever can be asked may have an older value than the last.
+    NoFreshCopy,
+    /// The record of stale copies could not be saved.
+    Unrecorded,
     TooManyConnections,
     /// Its upstream is at `max_in_flight`, and its turn did not come.
     NoTurn(QueueExit),
@@ -61,8 +65,9 @@ impl Refusal {
             Self::TooManyConnections | Self::NoTurn(_) => {
                 (S::SERVICE_UNAVAILABLE, "connection_limit_reached")
             }
+            Self::Unrecorded => (S::SERVICE_UNAVAILABLE, "proxy_internal_error"),
             Self::NoRoute => (S::NOT_FOUND, "destination_not_found"),
-            Self::NoUpstream | Self::TooFewCopies(_) => {
+            Self::NoUpstream | Self::TooFewCopies(_) | Self::NoFreshCopy => {
                 (S::SERVICE_UNAVAILABLE, "destination_unavailable")
             }
             Self::Failed(cause) => match cause {
@@ -95,6 +100,8 @@ impl Refusal {
             Self::NoTurn(_) => "the upstream stayed at max_in_flight for all of queue.timeout",
             Self::NoRoute => "no route matches this host and path",
             Self::TooFewCopies(_) => "the write was stored, but on fewer upstreams than min_copies",
+            Self::NoFreshCopy => "no upstream that is sure to have the last write is available",
+            Self::Unrecorded => "the proxy cannot save which upstreams have the write",
             Self::NoUpstream => "no upstream is available",
             Self::Failed(cause) => cause.summary(),
         }

@@ -6,15 +6,20 @@ use std::sync::Arc;
 use http::header::TE;
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Version};
+use tokio::time::Instant;
 
+use super::attempts::Attempts;
 use super::client::{Client, Scheme, Trust, ip_header};
 use super::forwarded;
 use super::header_edits::HeaderEdits;
+use super::member_response::MemberResponse;
 use super::record::Record;
+use super::refusal::Refusal;
 use super::variables::Variables;
 use crate::access::Entry;
 use crate::config::{HeaderRules, ProcessConfig};
 use crate::headers::{self, HopByHop, Persistence};
+use crate::pool::{Choices, PoolView};
 use crate::request_id::RequestId;
 use crate::transfer::Cutoff;
 use crate::upstream::{Caller, EarlyHints, RequestBody};
@@ -83,6 +88,24 @@ impl<'a> Request<'a> {
 
     pub fn caller(&self) -> Caller {
         Caller { connection: self.client.id.owner(), signs_in: self.summary.hop_by_hop.signs_in }
+    }
+
+    /// Tries `choices` in turn until one responds.
+    pub async fn send(
+        &mut self,
+        pool: &PoolView,
+        choices: &mut Choices<'_>,
+    ) -> Result<MemberResponse, Refusal> {
+        let caller = self.caller();
+        let Self { client, head, body, record, early_hints, response_edits, .. } = self;
+        let hint = |mut fields| {
+            response_edits.iter().for_each(|edits| edits.remove_from(&mut fields));
+            early_hints.iter().for_each(|send| send(std::mem::take(&mut fields)));
+        };
+        let mut attempts = Attempts::new(pool, head, body, &client.worker, &caller);
+        attempts.early_hints = early_hints.and(Some(&hint));
+        let now = if record.attempts.count == 0 { record.started } else { Instant::now() };
+        attempts.run(choices, &mut record.attempts, now).await
     }
 
     /// Only until the head is rewritten.

@@ -3,11 +3,9 @@
 use std::cell::OnceCell;
 
 use http::request::Parts;
-use tokio::time::Instant;
 
 use super::admit::admit;
 use super::affinity::Affinity;
-use super::attempts::Attempts;
 use super::client::Client;
 use super::member_response::MemberResponse;
 use super::refusal::{OwnResponse, Refusal};
@@ -15,10 +13,10 @@ use super::request::Request;
 use super::respond::{self, respond};
 use super::rewrite::rewrite;
 use super::session::Session;
-use super::{key_body, moved, relay, replicate, route};
+use super::{key_body, moved, route, stateful};
 use crate::headers::X_RINGWAY_UPSTREAM;
 use crate::metrics::QueueExit;
-use crate::pool::{Choices, PoolView, Snapshot};
+use crate::pool::Snapshot;
 use crate::upstream::{EarlyHints, RequestBody, UpstreamResponse};
 
 /// Serves one request, as far as the head of its response.
@@ -62,9 +60,9 @@ async fn deliver(
     session: Option<&Session>,
 ) -> Result<UpstreamResponse, Refusal> {
     let pool = affinity.pool;
-    let sent = match affinity.written_key.take() {
-        Some(write) => Ok(Box::pin(replicate::run(request, pool, write)).await?),
-        None => send(&mut affinity.choices(request), request, pool).await,
+    let sent = match &affinity.stored_key {
+        Some(key) => Box::pin(stateful::serve(request, pool, key)).await,
+        None => request.send(pool, &mut affinity.choices(request)).await,
     };
     let mut served = match sent {
         Err(Refusal::NoTurn(QueueExit::Moved)) => {
@@ -96,29 +94,6 @@ async fn deliver_anew(
     let pool = snapshot.pool(&old.name).filter(|pool| pool.config.protocol == old.protocol);
     let mut affinity = affinity.carry_over(pool.ok_or(Refusal::NoUpstream)?, request);
     deliver(request, &mut affinity, session).await
-}
-
-async fn send(
-    choices: &mut Choices<'_>,
-    request: &mut Request<'_>,
-    pool: &PoolView,
-) -> Result<MemberResponse, Refusal> {
-    let caller = request.caller();
-    let Request { client, head, body, record, early_hints, response_edits, .. } = request;
-    let hint = |mut fields| {
-        response_edits.iter().for_each(|edits| edits.remove_from(&mut fields));
-        early_hints.iter().for_each(|send| send(std::mem::take(&mut fields)));
-    };
-    let mut attempts = Attempts::new(pool, head, body, &client.worker, &caller);
-    attempts.early_hints = early_hints.and(Some(&hint));
-    let now = if record.attempts.count == 0 { record.started } else { Instant::now() };
-    let served = attempts.run(choices, &mut record.attempts, now).await?;
-    match relay::hops(&pool.config, &attempts.head().method, choices, served.response.status()) {
-        0 => Ok(served),
-        hops => {
-            Box::pin(relay::run(served, hops, &mut attempts, choices, &mut record.attempts)).await
-        }
-    }
 }
 
 /// Tells the metrics and the client who served it, and applies the rules for responses.

@@ -1,6 +1,7 @@
 //! Building a ring, and what it says of itself. Looking a key up is in `order`.
 
 use std::fmt;
+use std::sync::Arc;
 
 use xxhash_rust::xxh3::Xxh3;
 
@@ -131,6 +132,18 @@ impl Ring {
     /// Equal for rings with the same points and lookup rule, in any process or release.
     pub fn fingerprint(&self) -> u64 {
         self.fingerprint
+    }
+
+    /// One of `built` if it fits, or else a new one.
+    pub(crate) fn reuse(
+        built: &[&Arc<Self>],
+        scheme: Scheme,
+        nodes: Vec<Node>,
+    ) -> Result<Arc<Self>, RingError> {
+        match built.iter().find(|ring| ring.scheme == scheme && ring.nodes == nodes) {
+            Some(&ring) => Ok(ring.clone()),
+            None => Self::with_scheme(scheme, nodes).map(Arc::new),
+        }
     }
 
     pub(crate) fn share(&self, index: usize) -> f64 {

@@ -51,8 +51,9 @@ fn the_reference_lists_exactly_what_a_scrape_has() {
     let mut documented: Vec<Vec<String>> = rows.map(row).collect();
 
     let ca = format!("tls: {{ca: '{}'}}", version_1().0);
-    let scrape =
-        Ringway::before(&Origin::echo(), &[&ca, "max_in_flight: 1"]).admin("GET /metrics").text();
+    let scrape = Ringway::before(&Origin::echo(), &[&ca, "max_in_flight: 1", "relay: on"])
+        .admin("GET /metrics")
+        .text();
     let lines: Vec<&str> = scrape.lines().collect();
     let family = |pair: &[&str]| {
         let (name, kind) = pair[0].strip_prefix("# TYPE ")?.split_once(' ')?;

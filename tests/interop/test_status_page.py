@@ -1,5 +1,7 @@
 """The status page in headless Chromium."""
 
+import contextlib
+import http.client
 import json
 import re
 from collections.abc import Iterator
@@ -199,3 +201,30 @@ def test_a_name_that_does_not_resolve_says_why(
 
     proxy.reload(upstreams=[nginx().address])
     expect(page.locator("#dns-errors")).to_be_hidden()
+
+
+def test_stale_copies_are_counted_until_the_upstream_is_stale_as_a_whole(
+    page: Page, ringway: StartRingway, nginx: StartNginx
+) -> None:
+    refusing = nginx(directives="if ($request_method = PUT) { return 507; }")
+    upstreams = named(nginx().address, "a") + named(refusing.address, MARKUP)
+    proxy = ringway(upstreams=upstreams, key="path", replicate="on", max_stale_keys=2)
+    visit(page, proxy)
+    banner = page.locator("#stale-copies")
+    expect(banner).to_be_hidden()
+
+    def write(paths: Iterator[str], wanted: int) -> None:
+        connection = http.client.HTTPConnection(proxy.address, timeout=20)
+        with contextlib.closing(connection):
+            while wanted:
+                connection.request("PUT", next(paths), b"x")
+                response = connection.getresponse()
+                response.read()
+                wanted -= response.status == 201
+
+    paths = (f"/files/{n}" for n in range(100))
+    write(paths, 2)
+    expect(banner).to_contain_text(f"{MARKUP} in pool default: 2 to rewrite")
+    write(paths, 1)
+    expect(banner).to_contain_text("unused until it is emptied and cleared")
+    expect(row(page, MARKUP).locator(".state")).to_have_text("stale")

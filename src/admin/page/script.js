@@ -17,6 +17,7 @@ const TONES = {
   down: "bad",
   ejected: "bad",
   unresolved: "bad",
+  stale: "bad",
 };
 const URGENCY = { bad: 2, wary: 1, good: 0 };
 const SORTS = {
@@ -315,7 +316,18 @@ function accept(status) {
   const dnsErrors = new Set(pools.flatMap((pool) => pool.dns_errors.map(describeDnsError)));
   $("#dns-errors").hidden = dnsErrors.size === 0;
   setText($("#dns-errors pre"), [...dnsErrors].join("\n"));
+  const stale = pools.flatMap(describeStaleCopies);
+  $("#stale-copies").hidden = stale.length === 0;
+  setText($("#stale-copies pre"), stale.join("\n"));
   draw();
+}
+
+function describeStaleCopies(pool) {
+  const affected = pool.upstreams.filter((upstream) => upstream.stale || upstream.stale_keys > 0);
+  return affected.map(({ name, stale, stale_keys: keys }) => {
+    const what = stale ? "unused until it is emptied and cleared" : `${keys} to rewrite`;
+    return `${name} in pool ${pool.name}: ${what}`;
+  });
 }
 
 async function refresh() {
