@@ -71,6 +71,23 @@ impl<'a> Segments<'a> {
     }
 }
 
+/// One spelling for paths that differ only in their escapes (RFC 3986, 6.2.2).
+pub(crate) fn normalize_escapes(mut path: &[u8]) -> Vec<u8> {
+    let mut normal = Vec::with_capacity(path.len());
+    while !path.is_empty() {
+        let is_escape = |it: &&[u8]| it[0] == b'%' && it[1..].iter().all(u8::is_ascii_hexdigit);
+        let piece = path.get(..3).filter(is_escape).unwrap_or(&path[..1]);
+        match percent_encoding::percent_decode(piece).next() {
+            Some(byte) if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) => {
+                normal.push(byte)
+            }
+            _ => normal.extend(piece.to_ascii_uppercase()),
+        }
+        path = &path[piece.len()..];
+    }
+    normal
+}
+
 /// What else servers make of a path, if anything. nginx and WSGI take `%2F` for a slash. IIS and
 /// Node's `URL` do so with a backslash, and servlet containers drop what follows a semicolon.
 pub(crate) fn other_readings(path: &[u8]) -> Vec<Vec<u8>> {

@@ -3,6 +3,8 @@
 use std::collections::HashSet;
 use std::net::Ipv4Addr;
 
+use http::StatusCode;
+
 use super::address::{Host, Location};
 use super::pool::PoolConfig;
 use super::reader::Section;
@@ -94,6 +96,15 @@ pub(super) fn check(pool: &PoolConfig, section: &Section<'_>) {
     }
     if pool.relay.is_none() && !pool.discovered.is_empty() {
         field_of("replicate").warn("without `relay`, keys can go missing when DNS adds upstreams");
+    }
+    let errors = [
+        StatusCode::INTERNAL_SERVER_ERROR,
+        StatusCode::BAD_GATEWAY,
+        StatusCode::SERVICE_UNAVAILABLE,
+    ];
+    if pool.relay.iter().any(|relay| errors.iter().any(|&error| relay.status.contains(error))) {
+        field_of("relay")
+            .warn("a holder that is failing would count as a miss, and an older copy be read");
     }
     if copies < 2 && !pool.slow_start.is_zero() {
         field_of("slow_start")

@@ -500,6 +500,7 @@ fn a_stateful_pool_that_cannot_be_safe_is_refused_if_new_and_otherwise_warned_of
         ),
         ("relay: on\nslow_start: 1m\nupstreams: [a:1]", "no effect with one copy"),
         ("relay: on\nring: {scheme: envoy}\nupstreams: [a:1]", "can put an old copy first"),
+        ("relay: {status: [404, 503]}\nupstreams: [a:1]", "would count as a miss"),
         ("bounded_load:\nupstreams: [a:1]", "is empty, and stays off"),
         ("replicate:\nhold_keys: on\nupstreams: [a:1]", "is empty, and stays off"),
     ] {

@@ -274,6 +274,7 @@ impl Controller {
         let (process, routes) = (self.config.process.clone(), self.config.routes.clone());
         self.live.snapshot.store(Arc::new(Snapshot { process, routes, pools }));
         self.live.published.send_replace(());
+        self.pools.iter().for_each(Membership::loosen_limits);
         self.outdated = false;
         // Only now, so that whoever reads of a change finds it in force.
         self.pools.iter_mut().for_each(Membership::announce);

@@ -19,13 +19,14 @@ pub(super) struct Enrolment {
     roster: Roster,
     /// When the step that is under way ends.
     pub step_ends: Option<Instant>,
-    has_begun: bool,
+    /// As last configured. `None` until the first change.
+    copies: Option<usize>,
 }
 
 impl Enrolment {
     pub fn new(ledger: Arc<Ledger>) -> Self {
         let roster = Roster { current: ledger.stores(), ledger, settling: None };
-        Self { roster, step_ends: None, has_begun: false }
+        Self { roster, step_ends: None, copies: None }
     }
 
     /// True if any replica may still send it reads.
@@ -42,7 +43,7 @@ impl Enrolment {
     pub async fn advance(&mut self, members: &[MemberState], pool: &PoolConfig) -> Roster {
         let (now, name) = (Instant::now(), &*pool.name);
         // At a start there is no telling how far the other replicas have got.
-        let settle = pool.settle().filter(|_| self.has_begun);
+        let settle = pool.settle().filter(|_| self.copies.is_some());
         if self.step_ends.is_some_and(|end| end <= now || settle.is_none()) {
             self.end_step(settle, name);
         }
@@ -61,9 +62,15 @@ impl Enrolment {
                 _ => _ = self.adopt(wanted, name),
             }
         }
-        self.has_begun = true;
+        let copies = pool.quorum().copies;
+        if self.copies.replace(copies).is_some_and(|before| before < copies) {
+            tracing::warn!(
+                pool = name,
+                "more `copies` make displaced ones count; see docs/stateful.md"
+            );
+        }
         let ledger = &self.roster.ledger;
-        ledger.note(Change::Depth(pool.quorum().copies));
+        ledger.note(Change::Depth(copies));
         // A failure is logged, and fails each write until it has been mended.
         let _ = ledger.save().await;
         self.roster.clone()
@@ -93,6 +100,11 @@ impl Enrolment {
                     pool,
                     upstream,
                     "a new weight reorders keys, and can put an old copy first; see docs/stateful.md"
+                ),
+                Some(is) if (was.role, is.role) == (Role::Member, Role::Gone) => tracing::warn!(
+                    pool,
+                    upstream,
+                    "upstream has left without draining, and its copies with it; rewrite the keys"
                 ),
                 Some(is) if is.role == Role::Member => {
                     ledger.note(Change::Undrained(was.name.clone()))

@@ -116,7 +116,7 @@ impl Membership {
         };
         self.members = known.into_iter().zip(listing.members).map(update).chain(staying).collect();
         for member in &self.members {
-            member.upstream.load.set_limit(member.config.capacity.max_in_flight);
+            member.upstream.load.tighten_limit(member.config.capacity.max_in_flight);
         }
         listing.errors.truncate(NAME_ERRORS_SHOWN);
         for error in
@@ -310,6 +310,13 @@ impl Membership {
         .await;
         self.unannounced = change;
         self.view.insert(view).clone()
+    }
+
+    /// Only once the view is published, or a queue would be let through to an old address.
+    pub fn loosen_limits(&self) {
+        for member in &self.members {
+            member.upstream.load.set_limit(member.config.capacity.max_in_flight);
+        }
     }
 
     /// Also lets go of the members that were kept only until their removal had settled.

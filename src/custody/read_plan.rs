@@ -146,12 +146,25 @@ impl<'a> ReadPlan<'a> {
     }
 
     /// False if all that have the last write may be among those before it that were not heard.
-    pub fn believes_hit(&self, member: usize) -> bool {
-        // With one copy there is no other to wait for, once its store has been given up.
-        let is_awaited = |it: &&Candidate<'_>| self.quorum.copies > 1 || it.kind == Kind::Member;
-        self.candidate(member).is_some_and(|it| it.holding != Holding::Any)
+    pub fn is_sure_of(&self, member: usize) -> bool {
+        // Writes pass these by, and with one copy there would be no other to hear from.
+        let is_awaited = |it: &&Candidate<'_>| self.quorum.copies > 1 || it.kind <= Kind::Draining;
+        self.is_fresh(member)
             || self.before(member).filter(|it| it.is_unheard()).filter(is_awaited).count()
                 < self.fresh
+    }
+
+    /// One that no write has reached may still respond by itself, as a cache does.
+    pub fn believes_hit(&self, member: usize) -> bool {
+        self.is_sure_of(member)
+            || self.candidate(member).is_some_and(|it| it.holding == Holding::Unknown)
+    }
+
+    /// Those that a write which depends on the value may start at, best first.
+    pub fn judges(&self) -> Vec<usize> {
+        let mut judges = self.ask_order(|_| false);
+        judges.retain(|&member| self.is_sure_of(member));
+        judges
     }
 
     pub fn believes_miss(&self) -> bool {

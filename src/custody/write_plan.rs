@@ -59,8 +59,12 @@ impl<'a> WritePlan<'a> {
             _ => put_targets(layout, key, known, quorum.copies, stand_ins),
         };
         let mut targets = walk(&custody.current, stand_ins);
-        for Target { place, .. } in &mut targets {
-            place.member.take_if(|_| kind == WriteKind::Amend && known.has_missed(place.name));
+        if kind == WriteKind::Amend {
+            let judges = ReadPlan::new(custody, key, known, quorum).judges();
+            for Target { place, need } in &mut targets {
+                let is_stranger = *need == Need::Spare && !place.is_among(&judges);
+                place.member.take_if(|_| is_stranger || known.has_missed(place.name));
+            }
         }
         let is_own = |place: &Place<'_>| {
             let is_needed = |it: &Target<'_>| it.need != Need::Spare && it.place.role != Role::Gone;

@@ -80,6 +80,10 @@ impl Load {
         self.limit().is_none_or(|limit| self.queued() == 0 && self.in_flight() < limit)
     }
 
+    pub fn tighten_limit(&self, limit: Option<usize>) {
+        self.limit.fetch_min(limit.unwrap_or(NO_LIMIT), SeqCst);
+    }
+
     pub fn set_limit(&self, limit: Option<usize>) {
         self.limit.store(limit.unwrap_or(NO_LIMIT), SeqCst);
         self.admit(&mut lock(&self.queue));

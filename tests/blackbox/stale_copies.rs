@@ -110,6 +110,63 @@ fn a_partial_write_mends_nothing() {
 }
 
 #[test]
+fn a_write_that_depends_on_the_value_goes_to_no_stand_in_that_lacks_it() {
+    for header in ["Content-Range: bytes 3-4/5", "If-None-Match: *"] {
+        let (mut stores, path) = (ABC.map(Store::named), path_for(&ABC, &ABC));
+        let proxy = start(&stores, &["relay: on", PROBES]);
+        ask(&proxy, "PUT", &path, "old");
+        stop(&mut stores[0], &proxy);
+        assert_eq!(proxy.request(&format!("PUT {path}"), &[header], b"er").status(), 503);
+        resume(&mut stores[0], &proxy);
+        assert_eq!(read(&proxy, &path), "old");
+    }
+    let ((stores, b_fails), path) = (with_failing_b(), path_for(&ABC, &ABC));
+    let proxy = start(&stores, &["replicate: on"]);
+    b_fails.store(true, SeqCst);
+    let response = proxy.request(&format!("PUT {path}"), &["Content-Range: bytes 3-4/5"], b"er");
+    assert_eq!((response.header("x-ringway-copies"), stores[2].value(&path)), (Some("1"), None));
+}
+
+#[test]
+fn a_displaced_holder_judges_a_deletes_preconditions() {
+    let judge = Store::with("b", |it| it.header("if-match").map(|_| 412));
+    let (stores, path) = ([Store::named("a"), judge], path_for(&["a"], &["a", "b"]));
+    let proxy = start(&stores[1..], &["relay: on"]);
+    ask(&proxy, "PUT", &path, "kept");
+    proxy.reload(&["key: path", "relay: on", &stores_listed(&stores)]);
+    assert_eq!(proxy.request(&format!("DELETE {path}"), &["If-Match: \"x\""], b"").status(), 412);
+    assert_eq!(read(&proxy, &path), "kept");
+}
+
+#[test]
+fn the_only_fresh_copy_is_waited_for_though_it_is_draining() {
+    let (mut stores, path) = (["a", "b"].map(Store::named), path_for(&["a"], &["a", "b"]));
+    let proxy = start(&stores[1..], &["relay: on"]);
+    ask(&proxy, "PUT", &path, "old");
+    proxy.reload(&["key: path", "relay: on", &stores_listed(&stores)]);
+    ask(&proxy, "PUT", &path, "new");
+    let (a, b) = (stores[0].origin.entry("drain: true"), stores[1].origin.entry("drain: false"));
+    proxy.reload(&["key: path", "relay: on", &format!("upstreams: [{a}, {b}]")]);
+    stores[0].origin.stop();
+    assert_eq!(read(&proxy, &path), "503");
+}
+
+#[test]
+fn a_record_is_of_a_key_and_a_path_however_that_is_escaped() {
+    let (stores, b_fails) = with_failing_b();
+    let lines = ["key: header:X-Key", "replicate: {copies: 3}", &stores_listed(&stores)];
+    let (proxy, key) = (Ringway::start(&lines), key_for(&["a"], &ABC));
+    b_fails.store(true, SeqCst);
+    for path in ["/k%2f", "/%6b%2F?query", "/k/", "/%"] {
+        proxy.request(&format!("PUT {path}"), &[&format!("X-Key: {key}")], b"x");
+    }
+    assert_eq!(
+        proxy.admin_json("/api/stale?upstream=b")["upstreams"][0]["keys"],
+        json!(["/%", "/k%2F", "/k/"].map(|path| json!({"key": key, "path": path})))
+    );
+}
+
+#[test]
 fn slow_start_after_every_probe_has_failed_hides_no_key_and_loses_no_write() {
     let mut stores = ABC.map(Store::named);
     let proxy = start(&stores, &["replicate: on", "slow_start: 1h", PROBES]);

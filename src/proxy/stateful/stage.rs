@@ -16,7 +16,7 @@ use crate::pool::{Choices, PoolView};
 use crate::proxy::member_response::MemberResponse;
 use crate::proxy::refusal::Refusal;
 use crate::proxy::request::Request;
-use crate::target;
+use crate::{segments, target};
 
 /// The key of a request that goes by where the data lies. A replicated write may lack one.
 pub(in crate::proxy) struct StoredKey(Option<Box<[u8]>>);
@@ -54,7 +54,8 @@ pub(in crate::proxy) async fn serve(
 ) -> Result<MemberResponse, Refusal> {
     let key =
         key.0.clone().ok_or(Refusal::BadRequest("a write with no key could not be found again"))?;
-    let resource = Arc::new(Resource { key, path: target::path_and_query(&request.head).0.into() });
+    let path = segments::normalize_escapes(target::path_and_query(&request.head).0);
+    let resource = Arc::new(Resource { key, path: path.into() });
     match write_kind(&pool.config, &request.head) {
         Some(kind) if needs_spool(request, pool, &resource, kind)? => {
             write::spooled(request, pool, resource, kind).await

@@ -156,9 +156,7 @@ fn owners(
     if kind != WriteKind::Amend && !is_conditional(head) {
         return Ok(plan.owners());
     }
-    let read = subject.read_plan();
-    let mut owners = read.ask_order(|_| false);
-    owners.retain(|&member| read.is_fresh(member) || read.believes_hit(member));
+    let owners = subject.read_plan().judges();
     if owners.is_empty() { Err(Refusal::NoFreshCopy) } else { Ok(owners) }
 }
 
@@ -177,13 +175,20 @@ async fn judge(
     let outcome = attempts.run(&mut choices, log, now).await;
     tally.sent = choices.tried();
     let mut served = outcome?;
-    let others = owners.iter().filter(|member| !tally.sent.contains(member));
-    let mut others = others.copied().collect::<Vec<_>>().into_iter();
+    let mut read = subject.read_plan();
+    let mut others = read.ask_order(|_| false).into_iter();
     // One with nothing to delete has judged no precondition, so the first that has the key does.
     while subject.is_accepted(copier.kind, served.response.status()) {
         tally.taken.push(served.member);
-        let has_judged = served.response.status().is_success() || !is_conditional(&copier.head);
-        let Some(next) = others.next().filter(|_| !has_judged) else { break };
+        if served.response.status().is_success() || !is_conditional(&copier.head) {
+            break;
+        }
+        read.note_miss(served.member);
+        let next = match others.find(|member| !tally.sent.contains(member)) {
+            Some(next) if read.is_sure_of(next) => next,
+            None if read.believes_miss() => break,
+            _ => return Err(Refusal::NoFreshCopy),
+        };
         tally.sent.push(next);
         let sent = attempts.send_aside(next, log.in_flight.as_mut()).await;
         let (judged, claim) = sent.inspect_err(|_| log.any_was_reached = true)?;
