@@ -240,7 +240,8 @@ def replica_rows(day: Day) -> object:
 
 
 def rerouted(day: Day) -> object:
-    return near({"retry": 2 * EJECT_AFTER / day.answers, "overload": 0, "warming": 0, "relay": 0})
+    none = dict.fromkeys(("overload", "warming", "relay", "stale"), 0)
+    return near({"retry": 2 * EJECT_AFTER / day.answers, **none})
 
 
 # By a panel's title, and then the query's letter if it is not the first.
