@@ -1,14 +1,17 @@
--- wrk script. Arguments: a header's name, a file with one value of it a line, and any body.
+-- wrk script. Arguments: a header's name, a file with one value of it and a path on each line, and
+-- a file with any body.
 
 local requests = {}
 local position = 0
 
 -- Built in advance, because wrk shares its core with the origin.
 function init(args)
-  for key in io.lines(args[2]) do
-    wrk.headers[args[1]] = key
-    if args[3] ~= "" then
-      wrk.method, wrk.body = "POST", args[3]:gsub("%$KEY", key)
+  local body = io.open(args[3]):read("*a")
+  for line in io.lines(args[2]) do
+    local key, path = line:match("(%S+) (%S+)")
+    wrk.headers[args[1]], wrk.path = key, path
+    if body ~= "" then
+      wrk.method, wrk.body = "POST", body:gsub("%$KEY", key)
     end
     requests[#requests + 1] = wrk.format()
   end

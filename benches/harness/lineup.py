@@ -1,13 +1,13 @@
 """Getting the proxies' programs, and deciding who runs and who is compared with whom."""
 
 import shutil
+import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from tools import debian, peers
 from tools.ringway import release_binary
 
-from .options import Options
 from .proxies import ProxyName
 from .proxies.base import Proxy
 from .proxies.caddy import Caddy
@@ -18,6 +18,7 @@ from .proxies.ringway import Ringway
 from .workloads import Workload
 
 _BASELINE = "baseline"
+RIVALS = (ProxyName.NGINX, ProxyName.HAPROXY, ProxyName.NEWER_HAPROXY)
 
 
 @dataclass(frozen=True)
@@ -28,14 +29,18 @@ class Comparison:
     rivals: tuple[str, ...]
 
 
-def obtain(options: Options, folder: Path) -> list[Proxy]:
-    proxies = [_obtain(name, folder) for name in options.proxies]
-    if options.baseline:
-        proxies.append(_ringway(_BASELINE, options.baseline, folder))
+def obtain(names: list[ProxyName], baseline: Path | None, folder: Path) -> list[Proxy]:
+    proxies = [_obtain(name, folder) for name in names]
+    if baseline:
+        proxies.append(_ringway(_BASELINE, baseline, folder))
     return proxies
 
 
 def contestants(workload: Workload, proxies: list[Proxy]) -> list[Proxy]:
+    if workload.access_log or workload.routes:
+        if unable := [each.label for each in proxies if isinstance(each, (Envoy, Caddy))]:
+            print(f"leaving {' and '.join(unable)} out of {workload.name}", file=sys.stderr)
+        return [each for each in proxies if each.label not in unable]
     if not workload.compares_workers:
         return proxies
     ours = [proxy for proxy in proxies if isinstance(proxy, Ringway)]
@@ -45,7 +50,7 @@ def contestants(workload: Workload, proxies: list[Proxy]) -> list[Proxy]:
 def comparisons() -> list[Comparison]:
     """Those whose contestants did not run are left out of the report."""
     return [
-        Comparison(ProxyName.RINGWAY, (ProxyName.NGINX, ProxyName.HAPROXY)),
+        Comparison(ProxyName.RINGWAY, RIVALS),
         Comparison(ProxyName.RINGWAY, (_BASELINE,)),
         Comparison(_doubled(ProxyName.RINGWAY), (ProxyName.RINGWAY,)),
         Comparison(_doubled(ProxyName.RINGWAY), (_doubled(_BASELINE),)),
@@ -64,6 +69,8 @@ def _obtain(name: ProxyName, folder: Path) -> Proxy:
             return Nginx(name, debian.program("nginx"))
         case ProxyName.HAPROXY:
             return Haproxy(name, debian.program("haproxy"))
+        case ProxyName.NEWER_HAPROXY:
+            return Haproxy(name, peers.newer_haproxy())
         case ProxyName.ENVOY:
             return Envoy(name, peers.envoy())
         case ProxyName.CADDY:

@@ -1,9 +1,11 @@
-"""Driving wrk and h2load."""
+"""Driving the load generators."""
 
+import itertools
 import json
 import math
 import re
 import subprocess
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,11 +15,14 @@ from tools.process import run
 
 from .deployment import Deployment
 from .proxies.base import version_in
-from .workloads import HTTP2_STREAMS, KEY_HEADER, KEYS, Client
+from .workloads import BROWSER_HEADERS, HTTP2_STREAMS, KEY_HEADER, KEYS, Client
 
 _SCRIPT = Path(__file__).with_name("keys.lua")
+_MESSAGES = Path(__file__).with_name("messages.py")
 # wrk drops answers slower than its timeout from the latencies, so keep it out of reach.
 _SLACK_SECONDS = 10
+# wrk holds a whole request for each key.
+_KEYS_OF_LARGE_UPLOADS = 32
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,8 @@ class Requests:
 def generate(deployment: Deployment, seconds: int, requests: Requests = Requests()) -> Load:
     if deployment.workload.http2:
         return _h2load(deployment, seconds)
+    if deployment.workload.client is Client.MESSAGES:
+        return _messages(deployment, seconds)
     return _wrk(deployment, seconds, requests)
 
 
@@ -65,13 +72,19 @@ def _program(client: Client) -> Path:
 
 def _wrk(deployment: Deployment, seconds: int, requests: Requests) -> Load:
     workload = deployment.workload
-    keys = deployment.folder / "keys"
-    keys.write_text("\n".join(requests.keys))
+    keys, body = deployment.folder / "keys", deployment.folder / "upload"
+    paths = itertools.cycle(f"{prefix}/" for prefix in workload.prefixes or [""])
+    used = requests.keys[:_KEYS_OF_LARGE_UPLOADS] if workload.large_uploads else requests.keys
+    keys.write_text("".join(f"{key} {next(paths)}\n" for key in used))
+    body.write_text(requests.body or "x" * workload.upload_bytes)
     limit = seconds + _SLACK_SECONDS
     flags = ["-t1", f"-c{workload.connections}", f"-d{seconds}s", f"--timeout={limit}s"]
     if not workload.keep_alive:
         flags += ["-H", "Connection: close"]
-    arguments = [KEY_HEADER, keys, requests.body]
+    if workload.browser_headers:
+        for name, value in BROWSER_HEADERS.items():
+            flags += ["-H", f"{name}: {value}"]
+    arguments = [KEY_HEADER, keys, body]
     output = run(
         [_program(Client.WRK), *flags, "-s", _SCRIPT, deployment.url, "--", *arguments],
         timeout=limit,
@@ -101,6 +114,12 @@ def _h2load(deployment: Deployment, seconds: int) -> Load:
         socket_errors=int(_search(r"(\d+) errored", output)[1]),
         bad_statuses=sum(bad),
     )
+
+
+def _messages(deployment: Deployment, seconds: int) -> Load:
+    headers = [f"{KEY_HEADER}: {key}" for key in KEYS[: deployment.workload.connections]]
+    command = [sys.executable, _MESSAGES, str(deployment.listen), str(seconds), *headers]
+    return Load(**json.loads(run(command, timeout=seconds + _SLACK_SECONDS)))
 
 
 def _search(pattern: str, output: str) -> re.Match[str]:

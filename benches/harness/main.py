@@ -38,7 +38,7 @@ def _compare(options: Options) -> list[str]:
         machine.check_port_reuse()
 
     with scratch_dir() as folder:
-        proxies = lineup.obtain(options, folder)
+        proxies = lineup.obtain(options.proxies, options.baseline, folder)
         hardware = machine.describe()
         versions = {proxy.label: proxy.version() for proxy in proxies}
         versions["origin nginx"] = Nginx("origin", debian.program("nginx")).version()

@@ -35,6 +35,8 @@ def serve(workload: Workload) -> Iterator[Origin]:
             server {{
                 {listeners}
                 location / {{ {_answer(workload, folder)} }}
+                location /part {{ internal; {_file(folder)} }}
+                location /read {{ internal; return 204; }}
                 location {WHO} {{ return 200 $server_addr:$server_port; }}
                 location = /status {{ stub_status; }}
             }}
@@ -59,7 +61,17 @@ def _answer(workload: Workload, folder: Path) -> str:
     body = "x" * workload.body_bytes
     if workload.echoes_key:
         return f"add_header X-Key $http_x_key; return 200 {body};"
-    if not workload.large_answers:
-        return f"return 200 {body};"
-    (folder / "body").write_text(body)
+    (folder / "body").write_text(body[: len(body) // 3] if workload.chunked else body)
+    if workload.upload_bytes:
+        # `return` would respond first. A mirror reads the body, and a file then refuses the POST.
+        return f"""
+            mirror /read; client_body_buffer_size 512k; {_file(folder)}
+            error_page 405 =200 /part;
+        """
+    if workload.chunked:
+        return f"{_file(folder)} addition_types *; add_before_body /part; add_after_body /part;"
+    return _file(folder) if workload.large_answers else f"return 200 {body};"
+
+
+def _file(folder: Path) -> str:
     return f'root "{folder}"; try_files /body =500; sendfile on; open_file_cache max=4;'

@@ -9,7 +9,6 @@ from typing import Any
 from .lineup import Comparison, comparisons
 from .options import Options
 from .samples import Outcome
-from .workloads import Client
 
 
 class Better(Enum):
@@ -56,7 +55,7 @@ def heading(hardware: str, versions: Mapping[str, str], options: Options) -> str
 
 def section(outcome: Outcome) -> str:
     workload = outcome.workload
-    columns = _IDLE if workload.client is Client.IDLE or workload.streams else _TRAFFIC
+    columns = _IDLE if workload.measures_memory else _TRAFFIC
     parts = [
         f"## {workload.name}: {workload.summary}",
         _figures(outcome, columns),

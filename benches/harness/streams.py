@@ -17,19 +17,15 @@ from tools.process import Server
 from .deployment import Deployment
 from .fetch import TIMEOUT_SECONDS, Address
 from .idle import _is_open
+from .messages import CLIENT_FRAME, MESSAGE, SERVER_FRAME, WEBSOCKET_KEY, expect, open_websocket
 from .origin import WHO, Origin
 from .samples import IdleSample
 from .usage import resident_bytes
 from .workloads import IDLE_SECONDS, KEY_HEADER, KEYS, Client, Workload
 
-_WEBSOCKET_KEY = base64.b64encode(b"sixteen byte key")
 # RFC 6455 section 1.3.
 _WEBSOCKET_GUID = b"258EAFA5-E914-47DA-95CA-C5AB0DC85B11"
-_MESSAGE = b"m" * 100
-# One text frame each way. The client's is masked with zeros.
-_CLIENT_FRAME = bytes([0x81, 0x80 | len(_MESSAGE), 0, 0, 0, 0]) + _MESSAGE
-_SERVER_FRAME = bytes([0x81, len(_MESSAGE)]) + _MESSAGE
-_EVENT = b"data: " + _MESSAGE + b"\n\n"
+_EVENT = b"data: " + MESSAGE + b"\n\n"
 _OPENING_SECONDS = 40
 
 
@@ -68,13 +64,14 @@ async def _respond(
 ) -> None:
     path = (await reader.readuntil(b"\r\n\r\n")).split()[1].decode()
     if path == "/websocket":
-        accept = base64.b64encode(hashlib.sha1(_WEBSOCKET_KEY + _WEBSOCKET_GUID).digest())
+        accept = base64.b64encode(hashlib.sha1(WEBSOCKET_KEY + _WEBSOCKET_GUID).digest())
         writer.write(
             b"HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n"
             b"Sec-WebSocket-Accept: %s\r\n\r\n" % accept
         )
-        await reader.readexactly(len(_CLIENT_FRAME))
-        writer.write(_SERVER_FRAME)
+        while True:
+            await reader.readexactly(len(CLIENT_FRAME))
+            writer.write(SERVER_FRAME)
     elif path == "/events":
         writer.write(
             b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nCache-Control: no-cache\r\n"
@@ -88,7 +85,7 @@ async def _respond(
 
 def measure(server: Server, deployment: Deployment) -> IdleSample:
     workload, listen = deployment.workload, deployment.listen
-    begin = _open_websocket if workload.client is Client.WEBSOCKET else _open_events
+    begin = open_websocket if workload.client is Client.WEBSOCKET else _open_events
     before = resident_bytes(server.pid)
     with contextlib.ExitStack() as cleanup:
         streams = []
@@ -105,24 +102,6 @@ def measure(server: Server, deployment: Deployment) -> IdleSample:
     return IdleSample(workload.connections, before, after, errors=len(streams) - still_open)
 
 
-def _open_websocket(stream: socket.socket, headers: bytes) -> None:
-    stream.sendall(
-        b"GET /websocket HTTP/1.1\r\n%sConnection: Upgrade\r\nUpgrade: websocket\r\n"
-        b"Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: %s\r\n\r\n" % (headers, _WEBSOCKET_KEY)
-    )
-    _expect(stream, b"\r\n\r\n")
-    stream.sendall(_CLIENT_FRAME)
-    _expect(stream, _SERVER_FRAME)
-
-
 def _open_events(stream: socket.socket, headers: bytes) -> None:
     stream.sendall(b"GET /events HTTP/1.1\r\n%sAccept: text/event-stream\r\n\r\n" % headers)
-    _expect(stream, _EVENT + b"\r\n")
-
-
-def _expect(stream: socket.socket, ending: bytes) -> None:
-    received = b""
-    while not received.endswith(ending):
-        if not (more := stream.recv(4096)):
-            raise ToolError(f"a stream closed after {received!r}")
-        received += more
+    expect(stream, _EVENT + b"\r\n")

@@ -20,7 +20,9 @@ def measure(server: Server, deployment: Deployment, origin: Origin, seconds: int
     warm_up = generate(deployment, _WARM_UP_SECONDS)
     time.sleep(_SETTLE_SECONDS)
 
-    accepted = origin.connections_accepted()
+    # The origin of streams keeps no count.
+    count = (lambda: 0) if deployment.workload.streams else origin.connections_accepted
+    accepted = count()
     before = cpu_time(server.pid)
     load = generate(deployment, seconds)
     time.sleep(_SETTLE_SECONDS)
@@ -33,5 +35,5 @@ def measure(server: Server, deployment: Deployment, origin: Origin, seconds: int
         cpu,
         warm_up_errors=warm_up.socket_errors + warm_up.bad_statuses,
         # Asking for the count takes a connection too.
-        origin_connections=origin.connections_accepted() - accepted - 1,
+        origin_connections=max(count() - accepted - 1, 0),
     )

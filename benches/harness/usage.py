@@ -31,6 +31,10 @@ def cpu_time(leader: int) -> CpuTime:
     )
 
 
+def process_ids(leader: int) -> list[int]:
+    return [member.pid for member in _group(leader)]
+
+
 def resident_bytes(leader: int) -> int:
     # smaps_rollup walks the page tables, whereas statm and status are estimates.
     rollups = (Path(f"/proc/{member.pid}/smaps_rollup").read_text() for member in _group(leader))

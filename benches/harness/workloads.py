@@ -7,6 +7,28 @@ KEY_HEADER = "X-Key"
 KEYS = [f"key-{number:04}" for number in range(4096)]
 IDLE_SECONDS = 5
 HTTP2_STREAMS = 8
+# As a browser's `fetch` sends them. With Host and the key's there are 17.
+BROWSER_HEADERS = {
+    "Connection": "keep-alive",
+    "sec-ch-ua-platform": '"Linux"',
+    "User-Agent": "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) "
+    "Chrome/140.0.0.0 Safari/537.36",
+    "sec-ch-ua": '"Chromium";v="140", "Not=A?Brand";v="24", "Google Chrome";v="140"',
+    "Content-Type": "application/json",
+    "sec-ch-ua-mobile": "?0",
+    "Accept": "application/json, text/plain, */*",
+    "Origin": "https://shop.example.com",
+    "Sec-Fetch-Site": "same-origin",
+    "Sec-Fetch-Mode": "cors",
+    "Sec-Fetch-Dest": "empty",
+    "Referer": "https://shop.example.com/basket/review?step=2",
+    "Accept-Encoding": "gzip, deflate, br, zstd",
+    "Accept-Language": "en-GB,en;q=0.9,de;q=0.8",
+    "Cookie": f"session={'5f' * 24}; csrf={'a7' * 16}; theme=dark; consent=1",
+}
+# Each proxy applies these in the `routes` workload, and also sets X-Real-IP.
+REMOVED_HEADER = "X-Debug"
+ADDED_RESPONSE_HEADER = ("Strict-Transport-Security", "max-age=31536000")
 
 
 class Client(Enum):
@@ -15,6 +37,7 @@ class Client(Enum):
     IDLE = auto()
     WEBSOCKET = auto()
     EVENTS = auto()
+    MESSAGES = auto()
 
 
 @dataclass(frozen=True)
@@ -24,6 +47,12 @@ class Workload:
     client: Client = Client.WRK
     connections: int = 64
     body_bytes: int = 128
+    # A request with a body is a POST.
+    upload_bytes: int = 0
+    browser_headers: bool = False
+    chunked: bool = False
+    access_log: bool = False
+    routes: int = 0
     upstreams: int = 4
     keep_alive: bool = True
     tls: bool = False
@@ -43,7 +72,19 @@ class Workload:
 
     @property
     def streams(self) -> bool:
-        return self.client in (Client.WEBSOCKET, Client.EVENTS)
+        return self.client in (Client.WEBSOCKET, Client.EVENTS, Client.MESSAGES)
+
+    @property
+    def measures_memory(self) -> bool:
+        return self.client in (Client.IDLE, Client.WEBSOCKET, Client.EVENTS)
+
+    @property
+    def prefixes(self) -> list[str]:
+        return [f"/service-{number}" for number in range(self.routes)]
+
+    @property
+    def large_uploads(self) -> bool:
+        return self.upload_bytes > 16 * 1024
 
     @property
     def large_answers(self) -> bool:
@@ -53,6 +94,29 @@ class Workload:
 _ALL = [
     Workload("small", "128-byte answers, 64 connections"),
     Workload("many", "128-byte answers, 1,000 connections", connections=1000),
+    Workload(
+        "api",
+        "a 1 KiB POST with 17 browser headers, and 2 KiB back",
+        upload_bytes=1024,
+        body_bytes=2048,
+        browser_headers=True,
+    ),
+    Workload(
+        "page",
+        "the same headers, and 30 KiB back in three chunks",
+        body_bytes=30 * 1024,
+        browser_headers=True,
+        chunked=True,
+    ),
+    Workload("upload", "256 KiB POSTs, 64 connections", upload_bytes=256 * 1024),
+    Workload("logged", "as small, with the access log written to a file", access_log=True),
+    Workload("routes", "as small, over 100 routes and with three header rules", routes=100),
+    Workload(
+        "messages",
+        "100-byte WebSocket messages, echoed over 64 connections",
+        client=Client.MESSAGES,
+        note="A request is a message and its echo.",
+    ),
     Workload("large", "256 KiB answers, 64 connections", body_bytes=256 * 1024),
     Workload(
         "connect",
@@ -112,3 +176,5 @@ _ALL = [
     ),
 ]
 WORKLOADS = {workload.name: workload for workload in _ALL}
+# Those in which one worker serves a stream of requests.
+LOADS = [each.name for each in _ALL if not (each.measures_memory or each.compares_workers)]

@@ -1,9 +1,8 @@
 """The contestants, one file each.
 
-Every peer hashes consistently on the key, keeps its upstream connections and logs no requests.
-ringway runs with its defaults, so it also sets X-Forwarded-For, -Proto and -Host, keeps metrics
-and probes its upstreams. The peers are spared that work, which favours them. (Caddy sets those
-headers too: removing them again would cost it more.)
+Every proxy hashes consistently on the key, keeps its upstream connections, and sets
+X-Forwarded-For, -Proto and -Host. ringway runs with its defaults, so it also keeps metrics and
+probes its upstreams. The peers are spared that work, which favours them.
 """
 
 from enum import StrEnum
@@ -13,5 +12,6 @@ class ProxyName(StrEnum):
     RINGWAY = "ringway"
     NGINX = "nginx"
     HAPROXY = "haproxy"
+    NEWER_HAPROXY = "haproxy-2.8"
     ENVOY = "envoy"
     CADDY = "caddy"

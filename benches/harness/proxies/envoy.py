@@ -44,6 +44,7 @@ def _listener(deployment: Deployment) -> Json:
     route = {
         "match": {"prefix": "/"},
         "route": {"cluster": "pool", "hash_policy": [{"header": {"header_name": header}}]},
+        "request_headers_to_add": [{"header": {"key": "x-forwarded-host", "value": "%REQ(host)%"}}],
     }
     if deployment.workload.streams:
         route["route"]["timeout"] = "0s"
@@ -54,6 +55,7 @@ def _listener(deployment: Deployment) -> Json:
         "filters.network.http_connection_manager.v3.HttpConnectionManager",
         stat_prefix="bench",
         generate_request_id=False,
+        use_remote_address=True,
         route_config={"virtual_hosts": [{"name": "all", "domains": ["*"], "routes": [route]}]},
         http_filters=[router],
         upgrade_configs=[{"upgrade_type": "websocket"}],

@@ -8,7 +8,7 @@ from tools.ports import LOOPBACK, free_port
 
 from ..deployment import Deployment
 from ..fetch import Address, fetch
-from ..workloads import KEY_HEADER
+from ..workloads import ADDED_RESPONSE_HEADER, KEY_HEADER, REMOVED_HEADER, Workload
 from .base import Launch, Proxy
 
 
@@ -25,6 +25,7 @@ class Ringway(Proxy):
             "workers": self.workers,
             "key": "path" if deployment.workload.keyed_on_path else f"header:{KEY_HEADER}",
             "upstreams": [str(upstream) for upstream in deployment.upstreams],
+            **_extras(deployment.workload),
             **self.settings,
         }
         config = deployment.folder / "ringway.yaml"
@@ -33,6 +34,17 @@ class Ringway(Proxy):
             [self.program, "run", "-c", config],
             is_ready=lambda: fetch(admin, "/readyz").status == 200,
         )
+
+
+def _extras(workload: Workload) -> dict[str, object]:
+    settings: dict[str, object] = {"access_log": "access.log"} if workload.access_log else {}
+    if workload.routes:
+        settings["routes"] = [{"prefix": each, "pool": "default"} for each in workload.prefixes]
+        settings["headers"] = {
+            "request": {"set": {"X-Real-IP": "{client_ip}"}, "remove": [REMOVED_HEADER]},
+            "response": {"set": dict([ADDED_RESPONSE_HEADER])},
+        }
+    return settings
 
 
 def _listen(deployment: Deployment) -> object:
