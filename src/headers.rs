@@ -1,7 +1,7 @@
 //! Reading headers, and removing those that belong to one connection (RFC 9110 §7.6.1).
 
 use std::net::Ipv6Addr;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use http::header::{CONNECTION, CONTENT_LENGTH, HOST, TE, TRAILER, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderMap, HeaderName, HeaderValue, Version};
@@ -23,7 +23,7 @@ pub(crate) struct HopByHop {
     /// `TE`, `Upgrade` and the like.
     pub other: bool,
     pub transfer_encoding: bool,
-    content_length: bool,
+    pub content_length: bool,
     /// `Content-Length` is repeated, or is not one plain number.
     odd_length: bool,
     /// It takes part in NTLM or Negotiate, which sign in the connection and not the request.
@@ -212,7 +212,7 @@ pub(crate) fn hostname(headers: &HeaderMap) -> Vec<u8> {
     host.to_ascii_lowercase()
 }
 
-/// For a message from HTTP/2, where h2 has checked that all lines agree.
+/// For a message whose lines are known to agree.
 pub(crate) fn content_length(headers: &HeaderMap) -> Option<u64> {
     headers.get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
 }
@@ -232,6 +232,14 @@ pub(crate) fn content_codings(headers: &HeaderMap) -> impl Iterator<Item = &[u8]
     codings.filter(|coding| !coding.eq_ignore_ascii_case(b"identity"))
 }
 
+pub(crate) fn is_continue(expectation: &HeaderValue) -> bool {
+    expectation.as_bytes().eq_ignore_ascii_case(b"100-continue")
+}
+
+pub(crate) fn date() -> Option<HeaderValue> {
+    httpdate::fmt_http_date(SystemTime::now()).try_into().ok()
+}
+
 /// gRPC-Web is not included: it is ordinary HTTP to a proxy.
 pub(crate) fn is_grpc(content_type: &HeaderValue) -> bool {
     matches!(
@@ -245,7 +253,7 @@ pub(crate) fn tokens(value: &HeaderValue) -> impl DoubleEndedIterator<Item = &[u
     value.as_bytes().split(|&byte| byte == b',').map(<[u8]>::trim_ascii).filter(|t| !t.is_empty())
 }
 
-/// True if the body has a transfer coding, such as gzip, that hyper leaves in place.
+/// True if the body has a transfer coding, such as gzip, that is not undone here.
 pub(crate) fn has_foreign_coding(headers: &HeaderMap) -> bool {
     let mut codings = headers.get_all(TRANSFER_ENCODING).iter().flat_map(tokens);
     !codings.next().is_some_and(|first| first.eq_ignore_ascii_case(b"chunked"))

@@ -21,6 +21,7 @@ mod control;
 mod custody;
 mod dns;
 mod headers;
+mod heads;
 mod instance;
 mod json;
 mod ledger;

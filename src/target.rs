@@ -20,16 +20,16 @@ pub(crate) struct Unescaped {
     escaped: Bytes,
 }
 
-/// Escapes the target of the request line that is the first `length` bytes of `input`, if need be.
+/// A request's head with its target escaped, if that is needed.
 #[inline]
-pub(crate) fn escape_line(input: &mut BytesMut, length: usize) -> Option<Unescaped> {
-    let may_be_refused = |&byte: &u8| is_refused(byte) || !byte.is_ascii();
-    input[..length].iter().any(may_be_refused).then(|| escape_rare_line(input, length))?
+pub(crate) fn escape_head(head: &[u8]) -> Option<(BytesMut, Unescaped)> {
+    let stop = head.iter().find(|&&byte| is_refused(byte) || !(b' '..=b'~').contains(&byte))?;
+    if stop.is_ascii_control() { None } else { escape_rare_head(head) }
 }
 
 #[cold]
-fn escape_rare_line(input: &mut BytesMut, length: usize) -> Option<Unescaped> {
-    let mut words = input[..length].split(|&byte| byte == b' ');
+fn escape_rare_head(input: &[u8]) -> Option<(BytesMut, Unescaped)> {
+    let mut words = input.split(u8::is_ascii_control).next()?.split(|&byte| byte == b' ');
     let (method, target) = (words.next()?, words.next()?);
     if str::from_utf8(target).is_ok_and(|target| target.parse::<Uri>().is_ok()) {
         return None;
@@ -44,8 +44,7 @@ fn escape_rare_line(input: &mut BytesMut, length: usize) -> Option<Unescaped> {
     let (start, end) = (method.len() + 1 + origin, method.len() + 1 + target.len());
     let sent = target[origin..].split(|&byte| byte == b'#').next()?;
     let unescaped = Unescaped { sent: Bytes::copy_from_slice(sent), escaped: escape(sent).into() };
-    *input = [&input[..start], &unescaped.escaped, &input[end..]].concat()[..].into();
-    Some(unescaped)
+    Some(([&input[..start], &unescaped.escaped, &input[end..]].concat()[..].into(), unescaped))
 }
 
 fn escape(target: &[u8]) -> Vec<u8> {

@@ -55,7 +55,9 @@ impl<'a> Attempts<'a> {
         let protocol = self.pool.config.protocol;
         // An HTTP/2 upstream can refuse a request unprocessed after some of its body has gone.
         if let Some(upload) = self.body.upload()
-            && (self.head.method.is_idempotent() || protocol == Protocol::Http2)
+            && (self.head.method.is_idempotent()
+                || protocol == Protocol::Http2
+                || upload.is_short())
         {
             upload.keep_for_replay(protocol);
         }
@@ -188,14 +190,18 @@ impl<'a> Attempts<'a> {
             edits.apply(&mut self.head.headers, &member.upstream.name);
             self.head.headers.entry(HOST).or_insert_with(|| member.endpoint.host_header());
         }
-        let is_simple = self.head.method.is_idempotent() && self.body.upload().is_none();
+        let reuse = match self.body.upload() {
+            None if self.head.method.is_idempotent() => Reuse::Any,
+            Some(upload) if !upload.is_short() => Reuse::Checked,
+            _ => Reuse::CheckedIfOld,
+        };
         let mut attempt = Attempt {
             endpoint: &member.endpoint,
             head: self.head,
             body: self.body,
             caller: self.caller,
             timeouts: &self.pool.config.timeouts,
-            reuse: if is_simple { Reuse::Any } else { Reuse::Checked },
+            reuse,
             early_hints: self.early_hints,
             now,
         };

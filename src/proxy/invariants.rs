@@ -60,11 +60,12 @@ pub fn targets(input: &[u8]) {
     let sent: Vec<u8> = std::iter::once(b'/').chain(visible).collect();
     for origin in [&b""[..], b"http://a.test"] {
         let line = [b"GET ", origin, &sent, b" HTTP/1.1"].concat();
-        let mut head = [&line[..], b"\r\nx: <\r\n\r\n"].concat()[..].into();
-        let unescaped = target::escape_line(&mut head, line.len());
+        let head = [&line[..], b"\r\nx: <\r\n\r\n"].concat();
+        let (escaped, unescaped) = target::escape_head(&head).unzip();
+        let head = escaped.as_deref().unwrap_or(&head);
         let mut fields = [httparse::EMPTY_HEADER];
         let mut parsed = httparse::Request::new(&mut fields);
-        assert!(parsed.parse(&head).is_ok_and(|status| status.is_complete()));
+        assert!(parsed.parse(head).is_ok_and(|status| status.is_complete()));
         assert_eq!(parsed.headers[0].value, b"<");
         let mut head = Request::get(parsed.path.unwrap()).body(()).unwrap().into_parts().0;
         if let Some(unescaped) = unescaped {

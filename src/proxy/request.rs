@@ -152,9 +152,7 @@ impl Summary {
             match name.as_str() {
                 "host" => hosts = hosts.saturating_add(1),
                 "content-type" => is_grpc = headers::is_grpc(value),
-                "expect" => {
-                    expects_continue = value.as_bytes().eq_ignore_ascii_case(b"100-continue")
-                }
+                "expect" => expects_continue = headers::is_continue(value),
                 _ => {
                     hop_by_hop.note(name, value);
                     has_reserved |= forwarded::is_reserved(name);

@@ -65,8 +65,7 @@ pub(super) fn rewrite(
     if let Some(upload) = body.upload() {
         let rules = rules.cloned();
         upload.clean_trailers_with(move |trailers| clean_trailers(trailers, rules.as_deref()));
-        // Without this header hyper would send a GET's body as empty, and HTTP/1 has trailers only
-        // after a chunked body.
+        // HTTP/1 has trailers only after a chunked body.
         let has_trailers = head.version == Version::HTTP_2 && headers.contains_key(TRAILER);
         if pool.protocol == Protocol::Http1 && (upload.length().is_none() || has_trailers) {
             headers.remove(CONTENT_LENGTH);

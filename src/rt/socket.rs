@@ -90,6 +90,23 @@ impl Socket {
         self.delivered
     }
 
+    /// Whether the far end had closed before any byte from `offset` on reached it, once that is
+    /// known. Its FIN then acknowledged none of them, and it met them with a reset.
+    pub fn was_closed_before(&mut self, offset: u64) -> Option<bool> {
+        use io::ErrorKind::{BrokenPipe, ConnectionReset};
+        self.hangup();
+        match self.shared.failure.get() {
+            _ if self.written == offset => Some(true),
+            _ if self.delivered() > offset => Some(false),
+            failure => failure.map(|kind| matches!(kind, BrokenPipe | ConnectionReset)),
+        }
+    }
+
+    /// False if the reactor has seen no input, and no end of it, since a read last had to wait.
+    pub(super) fn may_be_readable(&self) -> bool {
+        self.shared.stream.borrow().try_io(Interest::READABLE, || Ok(())).is_ok()
+    }
+
     /// Ready once the kernel has all that was written, so that dropping the socket loses none of it.
     pub fn poll_settled(&self, cx: &Context<'_>) -> Poll<io::Result<()>> {
         self.shared.poll_settled(cx)

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
 
 use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
@@ -130,11 +130,11 @@ impl Stream {
         }
     }
 
-    /// Makes `bytes` the next to be read.
-    pub fn put_back(&mut self, bytes: &[u8]) {
-        if !bytes.is_empty() {
-            self.unread = [bytes, &self.unread].concat()[..].into();
-        }
+    /// False if the reactor has seen the far end close it or send something, which is then read.
+    #[inline]
+    pub fn is_quiet(&mut self) -> bool {
+        matches!(&self.layer, Layer::Plain(socket) if !socket.may_be_readable())
+            || self.poll_fill(&mut Context::from_waker(Waker::noop()), 1).is_pending()
     }
 
     #[inline]
@@ -150,6 +150,18 @@ impl Stream {
         })?;
         self.sent += count as u64;
         Poll::Ready(Ok(count))
+    }
+
+    /// Ready when `unsent` is empty and has been flushed.
+    pub fn poll_send_all(
+        &mut self,
+        cx: &mut Context<'_>,
+        unsent: &mut &[u8],
+    ) -> Poll<io::Result<()>> {
+        while !unsent.is_empty() {
+            unsent.advance(ready!(self.poll_send(cx, &[IoSlice::new(unsent)], Packet::Complete))?);
+        }
+        Pin::new(self).poll_flush(cx)
     }
 
     /// Only for a plain stream. Ready when the pipe is empty.

@@ -12,7 +12,7 @@ use super::watchdog::{Expiry, Verdict, Watchdog};
 use crate::proxy::{Client, LogLine};
 use crate::rt::Stream;
 
-/// hyper or h2 has a reference too, while it is at work.
+/// h2 has a reference too, or the reader of an upload.
 pub(super) type SharedStream = Rc<RefCell<Stream>>;
 
 pub(super) struct Connection {

@@ -19,6 +19,7 @@ use super::http2::PREFACE;
 use super::thread_state::ThreadState;
 use super::{http1, http2, proxy_protocol, watchdog};
 use crate::config::ListenerConfig;
+use crate::heads;
 use crate::listen::ListenerState;
 use crate::metrics::Label;
 use crate::proxy::{Admission, Client, Scheme};
@@ -135,7 +136,7 @@ async fn speaks_http2(connection: &mut Connection) -> Result<bool, Ending> {
             return Poll::Ready(Ok(agreed == ALPN_HTTP2));
         }
         while stream.unread.len() < PREFACE.len() && PREFACE.starts_with(&stream.unread) {
-            if !matches!(ready!(stream.poll_fill(cx, http1::HEAD_READ_BYTES)), Ok(1..)) {
+            if !matches!(ready!(stream.poll_fill(cx, heads::READ_BYTES)), Ok(1..)) {
                 return Poll::Ready(Err(Ending::Orderly));
             }
         }

@@ -7,8 +7,8 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use httparse::Status;
 use hyper::body::Frame;
 
-/// For a chunk's size with its extensions, and for the trailers. hyper allows requests the same.
-const MAX_METADATA_BYTES: usize = 16 << 10;
+/// For a chunk's size with its extensions, and unless another is given for the trailers.
+pub(super) const MAX_METADATA_BYTES: usize = 16 << 10;
 const MAX_TRAILERS: usize = 1000;
 
 /// What comes next.
@@ -25,10 +25,19 @@ fn malformed(what: &str) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, format!("{what} is malformed or too long"))
 }
 
+/// Some parsers end a line at a line feed with no return before it, and others do not.
+fn has_bare_feed(text: &[u8]) -> bool {
+    memchr::memchr_iter(b'\n', text).any(|at| !text[..at].ends_with(b"\r"))
+}
+
 impl Decoder {
     /// Takes what it can from `input`. All the data that is there comes as one frame, so that many
     /// small chunks cost one write. `None` if it is done or needs more input.
-    pub fn decode(&mut self, input: &mut BytesMut) -> io::Result<Option<Frame<Bytes>>> {
+    pub fn decode(
+        &mut self,
+        input: &mut BytesMut,
+        max_trailer_bytes: usize,
+    ) -> io::Result<Option<Frame<Bytes>>> {
         // The data is gathered in place, at the first chunk's.
         let (mut at, mut data) = (0, 0..0);
         let outcome = loop {
@@ -57,7 +66,7 @@ impl Decoder {
             return Ok(Some(Frame::data(taken.slice(data))));
         }
         outcome?;
-        if *self == Self::Trailers { self.trailers(input) } else { Ok(None) }
+        if *self == Self::Trailers { self.trailers(input, max_trailer_bytes) } else { Ok(None) }
     }
 
     /// How many bytes take it to its next state.
@@ -67,9 +76,16 @@ impl Decoder {
                 let line = &input[..input.len().min(MAX_METADATA_BYTES)];
                 // httparse would take an empty line for the last chunk.
                 match httparse::parse_chunk_size(line).ok().filter(|_| first.is_ascii_hexdigit()) {
+                    Some(Status::Complete((count, _))) if has_bare_feed(&line[..count]) => {
+                        return Err(malformed("a chunk's size"));
+                    }
                     Some(Status::Complete((count, 0))) => (Self::Trailers, count),
                     Some(Status::Complete((count, size))) => (Self::Data(size), count),
-                    Some(Status::Partial) if line.len() < MAX_METADATA_BYTES => return Ok(None),
+                    Some(Status::Partial)
+                        if line.len() < MAX_METADATA_BYTES && !has_bare_feed(line) =>
+                    {
+                        return Ok(None);
+                    }
                     _ => return Err(malformed("a chunk's size")),
                 }
             }
@@ -84,12 +100,16 @@ impl Decoder {
     }
 
     #[cold]
-    fn trailers(&mut self, input: &mut BytesMut) -> io::Result<Option<Frame<Bytes>>> {
-        let section = &input[..input.len().min(MAX_METADATA_BYTES)];
+    fn trailers(&mut self, input: &mut BytesMut, limit: usize) -> io::Result<Option<Frame<Bytes>>> {
+        let section = &input[..input.len().min(limit)];
         let mut fields = vec![httparse::EMPTY_HEADER; MAX_TRAILERS];
         let (count, fields) = match httparse::parse_headers(section, &mut fields) {
-            Ok(Status::Complete(parsed)) => parsed,
-            Ok(Status::Partial) if section.len() < MAX_METADATA_BYTES => return Ok(None),
+            Ok(Status::Complete((count, fields))) if !has_bare_feed(&section[..count]) => {
+                (count, fields)
+            }
+            Ok(Status::Partial) if section.len() < limit && !has_bare_feed(section) => {
+                return Ok(None);
+            }
             _ => return Err(malformed("a trailer")),
         };
         let typed = |field: &httparse::Header<'_>| {

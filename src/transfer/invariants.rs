@@ -5,7 +5,7 @@ use bytes::BytesMut;
 use http::HeaderMap;
 
 use super::boundaries::Boundaries;
-use super::chunked::{Decoder, chunk, last_chunk};
+use super::chunked::{Decoder, MAX_METADATA_BYTES, chunk, last_chunk};
 
 /// The data, the trailers, and whether it ended. `None` for the last if it was refused.
 fn decode(input: &[u8], read_size: usize) -> (Vec<u8>, Option<HeaderMap>, Option<bool>) {
@@ -13,7 +13,7 @@ fn decode(input: &[u8], read_size: usize) -> (Vec<u8>, Option<HeaderMap>, Option
     let (mut data, mut trailers) = (Vec::new(), None);
     for read in input.chunks(read_size) {
         buffer.extend_from_slice(read);
-        while let Some(frame) = decoder.decode(&mut buffer).transpose() {
+        while let Some(frame) = decoder.decode(&mut buffer, MAX_METADATA_BYTES).transpose() {
             match frame.map(|frame| frame.into_data()) {
                 Ok(Ok(more)) => data.extend(more),
                 Ok(Err(frame)) => trailers = frame.into_trailers().ok(),
@@ -76,8 +76,9 @@ mod tests {
     fn malformed_framing_is_refused_after_the_data_before_it() {
         let (extension, trailer) = ("1;".repeat(9000), format!("0\r\nT: {}", "v".repeat(17_000)));
         let long_size = "1".repeat(17);
-        for rest in ["\r\n", "g", "-1", "1\n", &long_size, &extension, &trailer, "0\r\nT T: 1\r\n"]
-        {
+        let bare_feeds = ["1\n", "1;a\nb\r\nx\r\n", "0\r\nT: 1\n", "0\r\nT: 1\r\n\n", "0\r\n\n"];
+        let others = ["\r\n", "g", "-1", &long_size, &extension, &trailer, "0\r\nT T: 1\r\n"];
+        for rest in bare_feeds.into_iter().chain(others) {
             let decoded = decode(format!("2\r\nok\r\n{rest}").as_bytes(), 4096);
             assert_eq!(decoded, (b"ok".to_vec(), None, None), "{rest:.20}");
         }

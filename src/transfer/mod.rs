@@ -4,6 +4,7 @@
 mod boundaries;
 mod chunked;
 mod cutoff;
+mod http1_receiver;
 mod http2_receiver;
 mod http2_sender;
 #[cfg(any(test, fuzzing))]
@@ -16,6 +17,7 @@ mod tunnel;
 
 pub(crate) use self::boundaries::Boundaries;
 pub(crate) use self::cutoff::Cutoff;
+pub(crate) use self::http1_receiver::Http1Receiver;
 pub(crate) use self::http2_receiver::Http2Receiver;
 pub(crate) use self::http2_sender::{DataFrame, DoneWhen, Http2Sender};
 pub(crate) use self::pump::Pump;

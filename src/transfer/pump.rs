@@ -18,7 +18,10 @@ const QUEUE_PIECES: usize = 8;
 
 pub(crate) struct Pump<E> {
     framing: Framing,
+    /// What is left of it. It goes before the queue.
+    head: Vec<u8>,
     queue: VecDeque<Bytes>,
+    queued_bytes: usize,
     /// Goes after the queue.
     pipe: Option<Pipe>,
     /// How the source ended. It is reported once all that came before has been written.
@@ -27,10 +30,8 @@ pub(crate) struct Pump<E> {
 
 impl<E> Pump<E> {
     /// `head` goes first, in one write with as much of the body as is there.
-    pub fn new(head: Bytes, framing: Framing) -> Self {
-        let mut queue = VecDeque::with_capacity(4);
-        queue.extend((!head.is_empty()).then_some(head));
-        Self { framing, queue, pipe: None, end: None }
+    pub fn new(head: Vec<u8>, framing: Framing) -> Self {
+        Self { framing, head, queue: VecDeque::new(), queued_bytes: 0, pipe: None, end: None }
     }
 
     /// Ready when the source has ended and the kernel has taken all of it.
@@ -53,10 +54,13 @@ impl<E> Pump<E> {
         }
     }
 
+    fn push(&mut self, piece: Bytes) {
+        self.queued_bytes += piece.len();
+        self.queue.push_back(piece);
+    }
+
     fn is_full(&self) -> bool {
-        self.pipe.is_some()
-            || self.queue.len() >= QUEUE_PIECES
-            || self.queue.iter().map(Bytes::len).sum::<usize>() >= QUEUE_BYTES
+        self.pipe.is_some() || self.queue.len() >= QUEUE_PIECES || self.queued_bytes >= QUEUE_BYTES
     }
 
     /// Ready when the queue is full or the source has ended.
@@ -79,8 +83,10 @@ impl<E> Pump<E> {
                 Some(Ok(Ok(data))) => {
                     match data.len() {
                         0 => {}
-                        _ if is_chunked => self.queue.extend(chunked::chunk(data)),
-                        _ => self.queue.push_back(data),
+                        _ if is_chunked => {
+                            chunked::chunk(data).into_iter().for_each(|it| self.push(it))
+                        }
+                        _ => self.push(data),
                     }
                     continue;
                 }
@@ -91,7 +97,9 @@ impl<E> Pump<E> {
                     break;
                 }
             };
-            self.queue.extend(is_chunked.then(|| chunked::last_chunk(trailers)));
+            if is_chunked {
+                self.push(chunked::last_chunk(trailers));
+            }
             self.end = Some(Ok(()));
         }
         Poll::Ready(())
@@ -99,24 +107,43 @@ impl<E> Pump<E> {
 
     fn poll_write(&mut self, cx: &mut Context<'_>, sink: &mut Stream) -> Poll<io::Result<()>> {
         let packet = if self.pipe.is_some() { Packet::Continued } else { Packet::Complete };
-        while !self.queue.is_empty() {
-            let mut slices = [IoSlice::new(&[]); QUEUE_PIECES + 3];
-            let count = self.queue.len().min(slices.len());
-            for (slice, piece) in slices.iter_mut().zip(&self.queue) {
-                *slice = IoSlice::new(piece);
-            }
-            let mut written = ready!(sink.poll_send(cx, &slices[..count], packet))?;
-            while let Some(piece) = self.queue.pop_front_if(|piece| piece.len() <= written) {
-                written -= piece.len();
-            }
-            if let Some(piece) = self.queue.front_mut() {
-                piece.advance(written);
-            }
+        while !self.head.is_empty() || !self.queue.is_empty() {
+            let written = ready!(self.poll_send(cx, sink, packet))?;
+            self.advance(written);
         }
         if let Some(pipe) = &mut self.pipe {
             ready!(sink.poll_splice(cx, pipe))?;
             self.pipe = None;
         }
         Pin::new(sink).poll_flush(cx)
+    }
+
+    fn poll_send(
+        &self,
+        cx: &mut Context<'_>,
+        sink: &mut Stream,
+        packet: Packet,
+    ) -> Poll<io::Result<usize>> {
+        let mut slices = [IoSlice::new(&self.head); QUEUE_PIECES + 4];
+        for (slice, piece) in slices[1..].iter_mut().zip(&self.queue) {
+            *slice = IoSlice::new(piece);
+        }
+        let used = usize::from(self.head.is_empty())..slices.len().min(1 + self.queue.len());
+        sink.poll_send(cx, &slices[used], packet)
+    }
+
+    fn advance(&mut self, mut written: usize) {
+        if written < self.head.len() {
+            self.head.drain(..written);
+            return;
+        }
+        written -= std::mem::take(&mut self.head).len();
+        self.queued_bytes -= written;
+        while let Some(piece) = self.queue.pop_front_if(|piece| piece.len() <= written) {
+            written -= piece.len();
+        }
+        if let Some(piece) = self.queue.front_mut() {
+            piece.advance(written);
+        }
     }
 }

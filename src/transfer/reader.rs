@@ -5,7 +5,7 @@ use std::task::{Context, Poll, ready};
 
 use hyper::body::Frame;
 
-use super::chunked::Decoder;
+use super::chunked::{Decoder, MAX_METADATA_BYTES};
 use super::source::{Framing, Polled};
 use crate::rt::{Pipe, Stream};
 
@@ -17,21 +17,26 @@ pub(crate) struct BodyReader(State);
 enum State {
     /// So many bytes are left.
     Length(u64),
-    Chunked(Decoder),
+    /// With the longest that the trailers may be.
+    Chunked(Decoder, usize),
     UntilClose,
 }
 
 impl BodyReader {
     pub fn new(framing: Framing) -> Self {
+        Self::with_trailers_up_to(MAX_METADATA_BYTES, framing)
+    }
+
+    pub fn with_trailers_up_to(limit: usize, framing: Framing) -> Self {
         Self(match framing {
             Framing::Length(length) => State::Length(length),
-            Framing::Chunked => State::Chunked(Decoder::Size),
+            Framing::Chunked => State::Chunked(Decoder::Size, limit),
             Framing::UntilClose => State::UntilClose,
         })
     }
 
     pub fn is_at_end(&self) -> bool {
-        matches!(self.0, State::Length(0) | State::Chunked(Decoder::Done))
+        matches!(self.0, State::Length(0) | State::Chunked(Decoder::Done, _))
     }
 
     /// Whatever follows the body stays unread in `stream`.
@@ -51,7 +56,7 @@ impl BodyReader {
                     };
                     Some(Frame::data(data.freeze()))
                 }
-                State::Chunked(decoder) => decoder.decode(input)?,
+                State::Chunked(decoder, limit) => decoder.decode(input, *limit)?,
                 State::UntilClose => Some(Frame::data(std::mem::take(input).freeze())),
             };
             if frame.is_some() || self.is_at_end() {

@@ -5,7 +5,6 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use bytes::Bytes;
 use tokio::io::AsyncWrite;
 use tokio::time::{Sleep, sleep};
 
@@ -90,10 +89,10 @@ impl Direction {
 
 impl Tunnel {
     /// `head` is the 101, which the client gets first.
-    pub fn new(head: Bytes, mut upstream: Stream, cutoff: Option<Box<Cutoff>>) -> Self {
+    pub fn new(head: Vec<u8>, mut upstream: Stream, cutoff: Option<Box<Cutoff>>) -> Self {
         upstream.socket().on_close(OnClose::Reset);
         let open = |head| Direction::Open(Pump::new(head, Framing::UntilClose));
-        Self { upstream, cutoff, to_client: open(head), to_upstream: open(Bytes::new()) }
+        Self { upstream, cutoff, to_client: open(head), to_upstream: open(Vec::new()) }
     }
 
     /// Ready when both sides have closed or one has broken. The upstream is the source, and the

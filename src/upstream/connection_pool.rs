@@ -12,16 +12,17 @@ use super::attempt::{Attempt, ResponseDeadline};
 use super::body::{Connection, UpstreamBody, UpstreamResponse};
 use super::endpoint::Endpoint;
 use super::failure::{Blame, Cause, Failure};
-use super::http1::{self, IdleConnections, PooledConnection, SpareCodecs, Transport};
+use super::http1::{self, IdleConnections, PooledConnection};
 use super::http2::{self, SharedConnections};
 use crate::config::Protocol;
+use crate::heads::ResponseParser;
 use crate::rt::Stream;
 
 #[derive(Default)]
 pub(crate) struct ConnectionPool {
     /// By the endpoint's address in memory, which each entry's `Weak` keeps from being reused.
     by_endpoint: RefCell<FxHashMap<usize, Connections>>,
-    codecs: SpareCodecs,
+    parser: ResponseParser,
 }
 
 #[derive(Default)]
@@ -60,15 +61,14 @@ impl ConnectionPool {
                     let deadline = attempt.now + attempt.timeouts.connect;
                     let stream =
                         Box::pin(self.connect(attempt.endpoint, Protocol::Http1, deadline));
-                    let transport = Transport::new(stream.await?);
-                    (PooledConnection { transport, owner: None, is_reused: false }, Instant::now())
+                    (PooledConnection::new(stream.await?), Instant::now())
                 }
             };
         let deadline = ResponseDeadline { attempt, sent_at, limit: attempt.timeouts.response };
         let wrap = |body, length, uploading| {
             UpstreamBody::new(Connection::Http1(body), length, uploading, attempt)
         };
-        http1::exchange(connection, &idle, &self.codecs, deadline, wrap).await
+        http1::exchange(connection, &idle, &self.parser, &deadline, wrap).await
     }
 
     async fn send_http2(&self, attempt: &Attempt<'_>) -> Result<UpstreamResponse, Failure> {
@@ -103,7 +103,6 @@ impl ConnectionPool {
     /// Closes connections that are dead, long unused, or to an endpoint that is gone.
     pub fn sweep(&self) {
         let now = Instant::now();
-        self.codecs.clear();
         self.by_endpoint.borrow_mut().retain(|_, Connections { endpoint, http1, http2 }| {
             let has_any = http1.sweep(now) | http2.sweep(now);
             let is_in_use = Rc::strong_count(http1) > 1 || Rc::strong_count(http2) > 1;

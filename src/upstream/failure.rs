@@ -142,11 +142,8 @@ impl Failure {
         }
     }
 
-    pub fn of_client_body(error: &hyper::Error) -> Self {
-        use io::ErrorKind::{InvalidData, InvalidInput};
-        let inner = error.source().and_then(|source| source.downcast_ref::<io::Error>());
-        let malformed =
-            inner.is_some_and(|inner| matches!(inner.kind(), InvalidData | InvalidInput));
+    pub fn of_client_body(error: &io::Error) -> Self {
+        let malformed = error.kind() == io::ErrorKind::InvalidData;
         Self::new(if malformed { Cause::ClientBody } else { Cause::ClientLeft }, Delivery::Sent)
             .because(error)
     }

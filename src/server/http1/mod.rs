@@ -1,8 +1,8 @@
 //! Serving HTTP/1.
 
-mod codec;
+mod request_head;
+mod response_head;
 mod serve;
 mod tunnel;
 
-pub(super) use self::codec::HEAD_READ_BYTES;
 pub(super) use self::serve::serve;

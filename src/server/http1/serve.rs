@@ -2,25 +2,23 @@
 //! holds no buffer.
 
 use std::future::poll_fn;
-use std::io::IoSlice;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 
-use bytes::{Buf, Bytes, BytesMut};
-use http::header::{CONNECTION, TRANSFER_ENCODING};
-use http::{HeaderValue, Request, StatusCode, Version};
-use hyper::body::Incoming;
-use tokio::io::AsyncWrite;
+use http::{Method, StatusCode, Version};
 
-use super::codec::{Codec, HEAD_READ_BYTES};
+use super::request_head::{self, RequestHead};
+use super::response_head::{self, Asked};
 use super::tunnel;
+use crate::config::HeaderCase;
 use crate::headers::Persistence;
+use crate::heads::{self, HeadReader};
 use crate::proxy::{self, Cut, Response, ResponseBody};
-use crate::rt::{Hangup, OnClose, Packet, Stream, boxed};
+use crate::rt::{Hangup, OnClose, Stream, boxed};
 use crate::server::close::Ending;
 use crate::server::connection::Connection;
 use crate::server::watchdog::{Expiry, Phase};
-use crate::transfer::{Broken, Framing, Pump};
+use crate::transfer::{Broken, Framing, Http1Receiver, Pump};
 use crate::upstream::{RequestBody, Upload};
 
 const SLOW_HEAD: &[u8] = b"HTTP/1.1 408 Request Timeout\r\n\
@@ -33,12 +31,12 @@ const SLOW_HEAD: &[u8] = b"HTTP/1.1 408 Request Timeout\r\n\
 /// A response whose head has been encoded.
 struct Outgoing {
     status: StatusCode,
-    head: Bytes,
+    head: Vec<u8>,
     body: ResponseBody,
     framing: Framing,
     persistence: Persistence,
-    /// An upload that is still arriving, and hyper to decode it.
-    upload: Option<(Upload, Box<Codec>)>,
+    /// An upload that is still arriving.
+    upload: Option<(Upload, Http1Receiver)>,
 }
 
 pub(in crate::server) async fn serve(connection: &mut Connection) -> Ending {
@@ -56,7 +54,7 @@ async fn serve_request(connection: &mut Connection) -> Result<(), Ending> {
     connection.thread.admission.admit().await;
     let mut outgoing = boxed(|| exchange(connection)).await?;
     if outgoing.status == StatusCode::SWITCHING_PROTOCOLS {
-        let head = Bytes::copy_from_slice(&std::mem::take(&mut outgoing.head));
+        let head = std::mem::take(&mut outgoing.head);
         return Err(Box::pin(tunnel::serve(connection, head, &mut outgoing.body)).await);
     }
     boxed(|| send(connection, &mut outgoing)).await
@@ -64,13 +62,11 @@ async fn serve_request(connection: &mut Connection) -> Result<(), Ending> {
 
 fn poll_first_byte(cx: &mut Context<'_>, stream: &mut Stream) -> Poll<Result<(), Ending>> {
     loop {
-        // Some clients end a body with a spare line break, which begins no request.
-        let breaks = stream.unread.iter().take_while(|byte| b"\r\n".contains(byte)).count();
-        stream.unread.advance(breaks);
+        HeadReader::skip_line_breaks(stream);
         if !stream.unread.is_empty() {
             return Poll::Ready(Ok(()));
         }
-        if !matches!(ready!(stream.poll_fill(cx, HEAD_READ_BYTES)), Ok(1..)) {
+        if !matches!(ready!(stream.poll_fill(cx, heads::READ_BYTES)), Ok(1..)) {
             return Poll::Ready(Err(Ending::Orderly));
         }
     }
@@ -78,92 +74,60 @@ fn poll_first_byte(cx: &mut Context<'_>, stream: &mut Stream) -> Poll<Result<(),
 
 /// From the first byte of a request to the head of its response.
 async fn exchange(connection: &mut Connection) -> Result<Box<Outgoing>, Ending> {
-    let (client, stream) = (connection.client.clone(), connection.stream.clone());
-    let mut codec = Codec::new(stream.clone(), &client.worker.snapshot().process);
+    let client = connection.client.clone();
     // In a block, so that no copy of the head is kept while the request waits.
-    let (version, upload, is_chunked);
+    let (asked, upload, is_last);
     let mut handled = pin!({
-        let (head, body) = read_head(connection, &mut codec).await?.into_parts();
-        let body = RequestBody::http1(body);
-        (version, upload) = (head.version, body.upload().cloned());
-        is_chunked = upload.is_some() && head.headers.contains_key(TRANSFER_ENCODING);
-        proxy::handle(&client, head, body, None)
+        let (RequestHead { head, body, length, is_ambiguous }, case) =
+            read_head(connection).await?;
+        asked = Asked { version: head.version, is_head: head.method == Method::HEAD, case };
+        let streamed = body.clone().map_or(RequestBody::Empty, |it| RequestBody::http1(it, length));
+        (upload, is_last) = (streamed.upload().cloned().zip(body), is_ambiguous);
+        proxy::handle(&client, head, streamed, None)
     });
     connection.watchdog.enter(Phase::Serving);
     let handled = poll_fn(|cx| {
-        if upload.is_some() {
-            codec.drive(cx);
-            // A failure to write 100 Continue shows again when the response is written.
-            let _ = poll_write(cx, &mut codec.output(), &mut stream.borrow_mut());
+        if let Some((_, receiver)) = &upload {
+            receiver.wake_reader();
         }
         handled.as_mut().poll(cx)
     });
-    let Response { mut head, body, mut persistence } = connection.watch(handled).await?;
+    let Response { head, body, mut persistence } = connection.watch(handled).await?;
 
     let framing = match body.length() {
         Some(length) => Framing::Length(length),
-        None if version == Version::HTTP_11 => Framing::Chunked,
+        None if asked.version == Version::HTTP_11 => Framing::Chunked,
         None => Framing::UntilClose,
     };
-    let status = head.status;
-    head.version = Version::HTTP_11;
-    if status != StatusCode::SWITCHING_PROTOCOLS
-        && (persistence == Persistence::Close || framing == Framing::UntilClose)
-    {
-        (persistence, head.version) = (Persistence::Close, version);
-        head.headers.append(CONNECTION, HeaderValue::from_static("close"));
-    }
-    let length = if status == StatusCode::SWITCHING_PROTOCOLS { Some(0) } else { body.length() };
-    if !codec.write_head(head, length) {
-        return Err(Ending::Lingering);
-    }
-    let head = std::mem::take(&mut *codec.output()).freeze();
-    if is_chunked && says_close(&head) {
+    if is_last || framing == Framing::UntilClose {
         persistence = Persistence::Close;
     }
-    let upload = upload.filter(|upload| !upload.is_complete());
-    match (&upload, persistence) {
-        (None, _) => codec.stop(),
-        (Some(_), Persistence::KeepAlive) => codec.end_after_upload(),
-        (Some(_), Persistence::Close) => {}
+    let (status, mut head) =
+        (head.status, response_head::write(&head, framing, persistence, asked));
+    if let Some((_, receiver)) = &upload
+        && let interim @ [_, ..] = receiver.withdraw_continue()
+    {
+        head = [interim, &head].concat();
     }
-    let upload = upload.map(|upload| (upload, codec));
+    let upload = upload.filter(|(upload, _)| !upload.is_complete());
     Ok(Box::new(Outgoing { status, head, body, framing, persistence, upload }))
 }
 
-async fn read_head(
-    connection: &mut Connection,
-    codec: &mut Codec,
-) -> Result<Request<Incoming>, Ending> {
+async fn read_head(connection: &mut Connection) -> Result<(RequestHead, HeaderCase), Ending> {
     connection.watchdog.enter(Phase::ReadingHead(0));
-    let (mut farewell, ending) = match connection.watch(poll_fn(|cx| codec.poll_request(cx))).await
-    {
-        Ok(Some(request)) => return Ok(request),
-        Ok(None) => (codec.output().split(), Ending::Lingering),
+    let (snapshot, stream) = (connection.client.worker.snapshot(), connection.stream.clone());
+    let (process, mut reader) = (&snapshot.process, HeadReader::default());
+    let head = poll_fn(|cx| request_head::poll(cx, &mut reader, &stream, process));
+    let (farewell, ending) = match connection.watch(head).await {
+        Ok(Ok(head)) => return Ok((head, process.header_case)),
+        Ok(Err(refusal)) => (refusal, Ending::Lingering),
         Err(Expiry::TimedOut) => (SLOW_HEAD.into(), Ending::Orderly),
         Err(Expiry::Unreachable) => return Err(Ending::Abandoned),
     };
     connection.watchdog.enter(Phase::Idle);
-    connection.watch_stream(|cx, stream| poll_write(cx, &mut farewell, stream)).await??;
-    Err(ending)
-}
-
-/// hyper closes after a request that had both a length and chunks (RFC 9112 §6.1). It removes the
-/// length, so only the head that it wrote tells.
-fn says_close(head: &[u8]) -> bool {
-    head.split(|&byte| byte == b'\n').any(|line| line.eq_ignore_ascii_case(b"connection: close\r"))
-}
-
-fn poll_write(
-    cx: &mut Context<'_>,
-    bytes: &mut BytesMut,
-    stream: &mut Stream,
-) -> Poll<Result<(), Ending>> {
-    while !bytes.is_empty() {
-        let written = ready!(stream.poll_send(cx, &[IoSlice::new(bytes)], Packet::Complete));
-        bytes.advance(written.map_err(|_| Ending::Abandoned)?);
-    }
-    Pin::new(stream).poll_flush(cx).map_err(|_| Ending::Abandoned)
+    let mut unsent = &farewell[..];
+    let sent = connection.watch_stream(|cx, stream| stream.poll_send_all(cx, &mut unsent)).await?;
+    Err(sent.map_or(Ending::Abandoned, |()| ending))
 }
 
 /// Sends the response, and sees out an upload that outlasts it.
@@ -174,16 +138,16 @@ async fn send(connection: &mut Connection, outgoing: &mut Outgoing) -> Result<()
     if *framing == Framing::UntilClose {
         stream.borrow_mut().socket().on_close(OnClose::Reset);
     }
-    let mut decode = |cx: &mut Context<'_>| {
-        if let Some((_, codec)) = upload {
-            codec.drive(cx);
+    let wake_upload = || {
+        if let Some((_, receiver)) = &*upload {
+            receiver.wake_reader();
         }
     };
 
     let mut pump = Pump::new(std::mem::take(head), *framing);
     let written_before = stream.borrow_mut().socket().written();
     let mut sending = poll_fn(|cx| {
-        decode(cx);
+        wake_upload();
         pump.poll(cx, body, &mut stream.borrow_mut())
     });
     let sent = match poll_fn(|cx| Poll::Ready(Pin::new(&mut sending).poll(cx))).await {
@@ -208,16 +172,14 @@ async fn send(connection: &mut Connection, outgoing: &mut Outgoing) -> Result<()
     connection.watchdog.enter(Phase::SelfTimed);
     let mut finished = pin!(body.finish());
     let line = connection.watch(poll_fn(|cx| {
-        decode(cx);
+        wake_upload();
         finished.as_mut().poll(cx)
     }));
     let line = line.await?;
     connection.log_on_delivery(line);
 
-    match upload {
-        Some((upload, _)) if !upload.is_complete() => return Err(Ending::Lingering),
-        Some((_, codec)) => codec.stop(),
-        None => {}
+    if upload.as_ref().is_some_and(|(upload, _)| !upload.is_complete()) {
+        return Err(Ending::Lingering);
     }
     if *persistence == Persistence::Close { Err(Ending::Orderly) } else { Ok(()) }
 }

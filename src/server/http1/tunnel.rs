@@ -1,7 +1,5 @@
 //! The rest of a connection's life after a 101.
 
-use bytes::Bytes;
-
 use crate::proxy::ResponseBody;
 use crate::rt::OnClose;
 use crate::server::close::Ending;
@@ -12,7 +10,7 @@ use crate::transfer::{Broken, Tunnel};
 /// A tunnel has no framing, so each side is reset unless it ends in order.
 pub(super) async fn serve(
     connection: &mut Connection,
-    head: Bytes,
+    head: Vec<u8>,
     body: &mut ResponseBody,
 ) -> Ending {
     let Some((upstream, idle)) = body.take_tunnel() else { return Ending::Abandoned };

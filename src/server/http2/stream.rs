@@ -5,12 +5,11 @@ use std::future::poll_fn;
 use std::pin::pin;
 use std::rc::Rc;
 use std::task::Poll;
-use std::time::SystemTime;
 
 use h2::server::SendResponse;
 use h2::{Reason, RecvStream};
 use http::header::{CONNECTION, DATE, UPGRADE};
-use http::{HeaderMap, HeaderValue, Request, StatusCode};
+use http::{HeaderMap, Request, StatusCode};
 use tokio::sync::SetOnce;
 use tokio::time::Instant;
 
@@ -78,9 +77,8 @@ pub(super) async fn serve(
         head.headers.remove(UPGRADE);
         head.headers.remove(CONNECTION);
     }
-    let now = || HeaderValue::try_from(httpdate::fmt_http_date(SystemTime::now()));
     if !head.headers.contains_key(DATE) {
-        head.headers.extend(now().ok().map(|now| (DATE, now)));
+        head.headers.extend(headers::date().map(|now| (DATE, now)));
     }
     let stream =
         respond.send_response(http::Response::from_parts(head, ()), body.is_at_end()).ok()?;

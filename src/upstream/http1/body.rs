@@ -38,16 +38,17 @@ impl Http1Body {
         if self.reader.is_at_end()
             && let (Some(connection), Some(keep)) = (self.connection.take(), self.keep.take())
             // Anything past the end would be taken for the next request's response.
-            && connection.transport.state().stream.unread.is_empty()
+            && connection.transport.borrow().stream.unread.is_empty()
         {
-            let until = Instant::now() + keep.unused_for;
-            keep.idle.keep(connection, keep.at_most_until.map_or(until, |limit| limit.min(until)));
+            let since = Instant::now();
+            let until = since + keep.unused_for;
+            keep.idle.keep(connection, since..keep.at_most_until.map_or(until, |it| it.min(until)));
         }
     }
 
     /// The connection, after a 101.
     pub fn take_stream(&mut self) -> Option<Stream> {
-        self.connection.take()?.transport.into_stream()
+        Some(Rc::into_inner(self.connection.take()?.transport)?.into_inner().stream)
     }
 }
 
@@ -57,7 +58,8 @@ impl Source for Http1Body {
     #[inline]
     fn poll_frame(&mut self, cx: &mut Context<'_>) -> Polled<Failure> {
         let Some(connection) = &self.connection else { return Poll::Ready(None) };
-        let frame = ready!(self.reader.poll_frame(cx, &mut connection.transport.state().stream));
+        let frame =
+            ready!(self.reader.poll_frame(cx, &mut connection.transport.borrow_mut().stream));
         self.release_at_end();
         let cut = |error| Failure::new(Cause::Closed, Delivery::Responded).because(&error);
         Poll::Ready(frame.map(|frame| frame.map_err(cut)))
@@ -69,7 +71,8 @@ impl Source for Http1Body {
 
     #[inline]
     fn splice(&mut self) -> Option<Pipe> {
-        let pipe = self.reader.splice(&mut self.connection.as_ref()?.transport.state().stream)?;
+        let pipe =
+            self.reader.splice(&mut self.connection.as_ref()?.transport.borrow_mut().stream)?;
         self.release_at_end();
         Some(pipe)
     }

@@ -1,78 +1,82 @@
 //! Sending a request over HTTP/1, up to the head of its response.
 
 use std::future::poll_fn;
-use std::pin::pin;
+use std::io;
 use std::rc::Rc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
-use http::{Response, StatusCode, Version};
-use hyper::body::{Body, Incoming};
-use tokio::task::coop::unconstrained;
-use tokio::time::Instant;
+use bytes::Buf;
+use http::response::Parts;
+use http::{Method, Response, StatusCode, Version};
+use tokio::time::{Instant, sleep};
 
 use super::body::{Http1Body, Keep};
-use super::codec::{Codec, SendError, SpareCodecs};
-use super::idle::{IdleConnections, PooledConnection};
-use super::request_head;
-use super::transport::{Reading, Transport, Writing};
-use crate::headers::{HopByHop, Persistence};
-use crate::rt::Task;
-use crate::transfer::Framing;
-use crate::upstream::attempt::ResponseDeadline;
+use super::idle::{IdleConnections, PooledConnection, SharedTransport};
+use super::sender::Sender;
+use crate::headers::{self, HopByHop, Persistence};
+use crate::heads::{Arrived, HeadReader, ResponseParser};
+use crate::rt::{Stream, Task};
+use crate::transfer::{Broken, Framing};
+use crate::upstream::attempt::{Attempt, ResponseDeadline};
 use crate::upstream::failure::{Cause, Delivery, Failure};
 use crate::upstream::interim::Interim;
-use crate::upstream::request::Upload;
 use crate::upstream::response_head::{self, Content};
 
 /// Taken off an announced keep-alive timeout, for the time that a request takes to get there.
 const KEEP_ALIVE_MARGIN: Duration = Duration::from_secs(1);
+/// For the reset that shows that a request met a closed socket. It takes one round trip.
+const RESET_WAIT: Duration = Duration::from_millis(500);
+const RESET_POLL: Duration = Duration::from_millis(2);
+
+enum Sending {
+    UnderWay(Sender),
+    Done,
+    /// The upstream may have responded before it closed, so that is still read.
+    Failed,
+}
+
+struct Exchange<'a> {
+    deadline: &'a ResponseDeadline<'a>,
+    parser: &'a ResponseParser,
+    interim: Interim<'a>,
+    sending: Sending,
+    reader: HeadReader,
+}
 
 /// `wrap` gets the body, its length if that is known, and the task of an upload that is still going.
 pub(in crate::upstream) async fn exchange<B>(
     mut connection: PooledConnection,
     idle: &Rc<IdleConnections>,
-    codecs: &SpareCodecs,
-    deadline: ResponseDeadline<'_>,
+    parser: &ResponseParser,
+    deadline: &ResponseDeadline<'_>,
     wrap: impl FnOnce(Http1Body, Option<u64>, Option<Task>) -> B,
 ) -> Result<Response<B>, Failure> {
-    let attempt = deadline.attempt;
-    connection.transport.state().head_start = Some(request_head::own_part(attempt));
-    let reading = if request_head::goes_alone(attempt) {
-        send_alone(&connection, &deadline).await?;
-        Reading::Ahead
-    } else {
-        Reading::First
-    };
-    connection.transport.state().reading = reading;
-    let mut codec = codecs.attach(&connection.transport, attempt.endpoint.header_case).await?;
-    let (mut head, unused_body) = send(&mut codec, &connection, &deadline).await?.into_parts();
-    let found = HopByHop::find(&head.headers);
-    let mut framing = match unused_body.size_hint().exact() {
-        _ if head.status == StatusCode::SWITCHING_PROTOCOLS => Framing::UntilClose,
-        Some(length) => Framing::Length(length),
-        None if found.transfer_encoding => Framing::Chunked,
-        None => Framing::UntilClose,
-    };
-
-    let is_sent = attempt.body.unfinished().is_none()
-        && connection.transport.state().head_start.is_none()
-        && connection.transport.is_flushed(&Context::from_waker(Waker::noop()))
-        && connection.transport.state().writing != Writing::Failed;
-    let (mut uploading, unread) = (None, connection.transport.state().stream.unread.len() as u64);
-    match attempt.body.upload() {
-        Some(upload) if !is_sent => {
-            let transport = connection.transport.clone();
-            uploading =
-                Some(Task::spawn(upload_rest(codec, unused_body, transport, upload.clone())));
-        }
-        // It must hold no byte past the response. After HTTP/1.0, it would send that next.
-        _ if framing == Framing::Length(unread) && head.version == Version::HTTP_11 && is_sent => {
-            codecs.keep(codec)
-        }
-        _ => drop(codec),
+    let (attempt, transport) = (deadline.attempt, &connection.transport);
+    if connection.is_reused && !connection.is_quiet() {
+        return Err(Failure::unprocessed());
     }
+    let offset = transport.borrow_mut().stream.socket().written();
+    let interim = Interim::new(attempt);
+    let sending = Sending::UnderWay(Sender::new(attempt, interim.upload_reader()));
+    let mut exchange =
+        Exchange { deadline, parser, interim, sending, reader: HeadReader::default() };
+    let mut head = match poll_fn(|cx| exchange.poll(cx, transport)).await {
+        Ok(head) => head,
+        Err(failure) => return Err(Box::pin(judge(failure, &connection, offset, attempt)).await),
+    };
 
+    let cx = &Context::from_waker(Waker::noop());
+    let is_sent = matches!(exchange.sending, Sending::Done)
+        && matches!(transport.borrow_mut().stream.socket().poll_settled(cx), Poll::Ready(Ok(())));
+    let uploading = match exchange.sending {
+        _ if is_sent || attempt.body.upload().is_none() => None,
+        sending => Some(Task::spawn(upload_rest(sending, transport.clone()))),
+    };
+
+    let found = HopByHop::find(&head.headers);
+    let mut framing = framing(&mut head, found, &attempt.head.method)
+        .ok_or_else(|| Failure::new(Cause::Protocol, Delivery::Responded))?;
     let persists = found.persistence(head.version) == Persistence::KeepAlive;
     // The upstream's clock may start as soon as this, if the rest of the body fits its buffers.
     let at_most_until = found
@@ -100,96 +104,118 @@ pub(in crate::upstream) async fn exchange<B>(
     ))
 }
 
-/// Returns once there is something for hyper to parse, if only the connection's end.
-async fn send_alone(
-    connection: &PooledConnection,
-    deadline: &ResponseDeadline<'_>,
-) -> Result<(), Failure> {
-    if connection.is_reused && !connection.is_quiet() {
-        return Err(Failure::unprocessed());
-    }
-    poll_fn(|cx| {
-        let state = &mut *connection.transport.state();
-        match state.poll_send_alone(cx) {
-            Poll::Ready(read) => Poll::Ready(read.map_err(|error| {
-                let mut failure = Failure::new(Cause::Closed, Delivery::Sent).because(&error);
-                failure.stale = connection.is_reused;
-                failure
-            })),
-            Poll::Pending => deadline.poll(&mut state.alarm, cx).map(Err),
+impl Exchange<'_> {
+    fn poll(
+        &mut self,
+        cx: &mut Context<'_>,
+        transport: &SharedTransport,
+    ) -> Poll<Result<Parts, Failure>> {
+        let transport = &mut *transport.borrow_mut();
+        if let Poll::Ready(Err(failure)) = self.sending.poll(cx, &mut transport.stream) {
+            return Poll::Ready(Err(failure));
         }
-    })
-    .await
+        match self.poll_head(cx, &mut transport.stream) {
+            Poll::Pending => self.deadline.poll(&mut transport.alarm, cx).map(Err),
+            head => head,
+        }
+    }
+
+    #[inline]
+    fn poll_head(
+        &mut self,
+        cx: &mut Context<'_>,
+        stream: &mut Stream,
+    ) -> Poll<Result<Parts, Failure>> {
+        let case = self.deadline.attempt.endpoint.header_case;
+        loop {
+            let arrived = ready!(self.reader.poll(cx, stream, ResponseParser::MAX_HEAD_BYTES))
+                .map_err(|error| closed(&error, stream))?;
+            match self.parser.parse(&mut stream.unread, arrived.len(), case) {
+                Poll::Ready(Ok(response)) => {
+                    stream.unread.advance(arrived.len());
+                    return Poll::Ready(Ok(response.into_parts().0));
+                }
+                Poll::Ready(Err(error)) => {
+                    let failure = Failure::new(Cause::Protocol, Delivery::Responded);
+                    return Poll::Ready(Err(failure.because(&error)));
+                }
+                Poll::Pending => {
+                    if let Arrived::Head(length) = arrived {
+                        self.interim.take_text(&stream.unread.split_to(length));
+                    }
+                }
+            }
+        }
+    }
 }
 
-async fn send(
-    codec: &mut Codec,
-    connection: &PooledConnection,
-    deadline: &ResponseDeadline<'_>,
-) -> Result<Response<Incoming>, Failure> {
-    let (attempt, transport) = (deadline.attempt, &connection.transport);
-    let interim = Interim::new(attempt);
-    // It is given no waker, so it must not give up its turn.
-    let mut response = pin!(unconstrained(
-        codec.send(request_head::hypers_part(attempt), interim.upload_reader())
-    ));
-    let outcome = poll_fn(|cx| {
-        transport.state().task.clone_from(cx.waker());
-        // With no upload only the socket is waited for, and hyper's own wake-ups are for nothing.
-        let waker = if attempt.body.upload().is_some() { cx.waker() } else { Waker::noop() };
-        loop {
-            let was_ahead = transport.state().reading == Reading::Ahead;
-            let _ = codec.poll(&mut Context::from_waker(waker));
-            let polled = response.as_mut().poll(&mut Context::from_waker(Waker::noop()));
-            let state = &mut *transport.state();
-            if polled.is_ready() {
-                state.interim = Vec::new();
-                return polled.map(Ok);
-            }
-            match state.reading {
-                Reading::Paused => {
-                    interim.take_text(&std::mem::take(&mut state.interim));
-                    state.reading = Reading::LineStart;
-                }
-                Reading::First if was_ahead => {}
-                // The task had used up its turn, and hyper has no waker to say so.
-                Reading::Ahead => {
-                    cx.waker().wake_by_ref();
-                    return deadline.poll(&mut state.alarm, cx).map(Err);
-                }
-                _ => return deadline.poll(&mut state.alarm, cx).map(Err),
-            }
+impl Sending {
+    /// An error is the client's.
+    #[inline]
+    fn poll(&mut self, cx: &mut Context<'_>, stream: &mut Stream) -> Poll<Result<(), Failure>> {
+        if let Self::UnderWay(sender) = self {
+            *self = match ready!(sender.poll(cx, stream)) {
+                Ok(()) => Self::Done,
+                Err(Broken::Sink) => Self::Failed,
+                Err(Broken::Source(failure)) => return Poll::Ready(Err(failure)),
+            };
         }
-    });
-    outcome.await?.map_err(|error| attempt.explain(classify(&error, codec, connection)))
+        Poll::Ready(Ok(()))
+    }
 }
 
 #[cold]
-fn classify(error: &SendError, codec: &Codec, connection: &PooledConnection) -> Failure {
-    let is_unwritten = connection.transport.state().head_start.is_some();
-    let (cause, delivery) = if error.message().is_some() && is_unwritten {
-        (Cause::Closed, Delivery::Unsent)
-    } else if error.error().is_parse() {
-        (Cause::Protocol, Delivery::Responded)
-    } else if !codec.has_partial_head {
-        (Cause::Closed, Delivery::Sent)
-    } else {
-        (Cause::Closed, Delivery::Responded)
-    };
-    let mut failure = Failure::new(cause, delivery).because(error.error());
-    failure.stale = connection.is_reused && delivery != Delivery::Responded;
-    failure
+fn closed(error: &io::Error, stream: &Stream) -> Failure {
+    let delivery = if stream.unread.is_empty() { Delivery::Sent } else { Delivery::Responded };
+    let failure = Failure::new(Cause::Closed, delivery);
+    if error.kind() == io::ErrorKind::UnexpectedEof { failure } else { failure.because(error) }
 }
 
-/// Goes on whether or not the response is read. hyper would stop if its idea of the response's
-/// body were dropped.
-async fn upload_rest(mut codec: Box<Codec>, _body: Incoming, transport: Transport, upload: Upload) {
-    poll_fn(|cx| {
-        transport.state().task.clone_from(cx.waker());
-        let is_over = codec.poll(cx).is_ready()
-            || transport.state().writing == Writing::Failed
-            || (upload.is_complete() && transport.is_flushed(cx));
-        if is_over { Poll::Ready(()) } else { Poll::Pending }
+/// Works out how far a failed request got, which began at `offset` in the socket's output.
+async fn judge(
+    mut failure: Failure,
+    connection: &PooledConnection,
+    offset: u64,
+    attempt: &Attempt<'_>,
+) -> Failure {
+    failure.stale = connection.is_reused
+        && matches!(failure.cause, Cause::Closed | Cause::Tls)
+        && failure.delivery != Delivery::Responded;
+    if failure.stale && !attempt.head.method.is_idempotent() && attempt.body.can_replay() {
+        let deadline = Instant::now() + RESET_WAIT;
+        let verdict =
+            || connection.transport.borrow_mut().stream.socket().was_closed_before(offset);
+        while verdict().is_none() && Instant::now() < deadline {
+            sleep(RESET_POLL).await;
+        }
+        if verdict() == Some(true) {
+            failure.delivery = Delivery::Unsent;
+        }
+    }
+    attempt.explain(failure)
+}
+
+/// RFC 9112 §6.3. `None` if the head is ambiguous.
+fn framing(head: &mut Parts, found: HopByHop, method: &Method) -> Option<Framing> {
+    Some(match head.status.as_u16() {
+        101 => Framing::UntilClose,
+        204 | 304 => Framing::Length(0),
+        _ if method == Method::HEAD => Framing::Length(0),
+        _ if found.transfer_encoding && head.version == Version::HTTP_10 => return None,
+        _ if found.transfer_encoding => Framing::Chunked,
+        _ if !found.content_length => Framing::UntilClose,
+        _ if !found.settle_length(&mut head.headers) => return None,
+        _ => Framing::Length(headers::content_length(&head.headers)?),
     })
-    .await;
+}
+
+/// Goes on whether or not the response is read. Its failures show in the upload or the response.
+fn upload_rest(mut sending: Sending, transport: SharedTransport) -> impl Future<Output = ()> {
+    poll_fn(move |cx| {
+        let stream = &mut transport.borrow_mut().stream;
+        match ready!(sending.poll(cx, stream)) {
+            Ok(()) => stream.socket().poll_settled(cx).map(drop),
+            Err(_) => Poll::Ready(()),
+        }
+    })
 }

@@ -1,17 +1,30 @@
 //! The HTTP/1 connections to one upstream that are waiting for a request.
 
 use std::cell::RefCell;
-use std::task::{Context, Waker};
+use std::ops::Range;
+use std::rc::Rc;
+use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 use tokio::time::Instant;
 
-use super::transport::Transport;
-use crate::rt::Hangup;
+use crate::rt::{Alarm, Hangup, Stream};
 use crate::upstream::attempt::{Owner, Reuse};
 
-/// Most recently used last, so that a surplus ages and is closed.
-type Stack = Vec<(PooledConnection, Instant)>;
+/// Shorter than any server's keep-alive timeout.
+const OLD_AFTER: Duration = Duration::from_millis(50);
+
+/// Most recently used last, so that a surplus ages and is closed. Each has its time in the pool.
+type Stack = Vec<(PooledConnection, Range<Instant>)>;
+
+/// Shared, since an upload may go on while the response is read.
+pub(super) type SharedTransport = Rc<RefCell<Transport>>;
+
+pub(super) struct Transport {
+    pub stream: Stream,
+    /// Stays with the connection, so that a request creates no timer.
+    pub alarm: Alarm,
+}
 
 #[derive(Default)]
 pub(in crate::upstream) struct IdleConnections {
@@ -21,7 +34,7 @@ pub(in crate::upstream) struct IdleConnections {
 }
 
 pub(in crate::upstream) struct PooledConnection {
-    pub transport: Transport,
+    pub(super) transport: SharedTransport,
     /// Whom the upstream takes every request on it to be from, once it has carried a sign-in.
     pub owner: Option<Owner>,
     /// It has been idle, so the upstream is within its rights to have closed it.
@@ -29,25 +42,29 @@ pub(in crate::upstream) struct PooledConnection {
 }
 
 impl PooledConnection {
+    pub fn new(stream: Stream) -> Self {
+        let transport = Rc::new(RefCell::new(Transport { stream, alarm: Alarm::default() }));
+        Self { transport, owner: None, is_reused: false }
+    }
+
     /// False if the reactor has seen the upstream close it or send something.
     pub(super) fn is_quiet(&self) -> bool {
-        let cx = &mut Context::from_waker(Waker::noop());
-        self.transport.state().stream.poll_fill(cx, 1).is_pending()
+        self.transport.borrow_mut().stream.is_quiet()
     }
 
     /// Also sees a close that the reactor has not reported yet.
     fn is_surely_open(&self) -> bool {
-        !matches!(self.transport.state().stream.socket().hangup(), Hangup::Fin | Hangup::Reset)
+        !matches!(self.transport.borrow_mut().stream.socket().hangup(), Hangup::Fin | Hangup::Reset)
     }
 }
 
 impl IdleConnections {
-    pub(super) fn keep(&self, mut connection: PooledConnection, until: Instant) {
+    pub(super) fn keep(&self, mut connection: PooledConnection, time: Range<Instant>) {
         connection.is_reused = true;
         match connection.owner.as_ref().map(Owner::number) {
-            None => self.shared.borrow_mut().push((connection, until)),
+            None => self.shared.borrow_mut().push((connection, time)),
             Some(owner) => {
-                self.private.borrow_mut().entry(owner).or_default().push((connection, until))
+                self.private.borrow_mut().entry(owner).or_default().push((connection, time))
             }
         }
     }
@@ -55,8 +72,11 @@ impl IdleConnections {
     /// One of the client's own if it has any.
     pub fn take(&self, client: &Owner, reuse: Reuse, now: Instant) -> Option<PooledConnection> {
         let take_from = |stack: &mut Stack| {
-            let usable = |(connection, until): &(PooledConnection, Instant)| {
-                now < *until && (reuse == Reuse::Any || connection.is_surely_open())
+            let usable = |(connection, time): &(PooledConnection, Range<Instant>)| match reuse {
+                _ if now >= time.end => false,
+                Reuse::Any => true,
+                Reuse::CheckedIfOld if now < time.start + OLD_AFTER => true,
+                _ => connection.is_surely_open(),
             };
             std::iter::from_fn(|| stack.pop()).find(usable).map(|(connection, _)| connection)
         };
@@ -76,9 +96,9 @@ impl IdleConnections {
     /// True if any remain.
     pub fn sweep(&self, now: Instant) -> bool {
         let sweep = |stack: &mut Stack| {
-            stack.retain_mut(|(connection, until)| {
+            stack.retain_mut(|(connection, time)| {
                 let is_orphan = connection.owner.as_ref().is_some_and(Owner::has_left);
-                now < *until && !is_orphan && connection.is_quiet()
+                now < time.end && !is_orphan && connection.is_quiet()
             });
             !stack.is_empty()
         };

@@ -4,12 +4,11 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use hyper::body::{Body, Incoming};
 
 use super::source::UploadSource;
 use super::spool::{Playback, Spool};
 use super::upload::Upload;
-use crate::transfer::{Http2Receiver, ReadAhead};
+use crate::transfer::{Http1Receiver, Http2Receiver, ReadAhead};
 use crate::upstream::failure::Failure;
 
 pub(crate) enum RequestBody {
@@ -18,11 +17,8 @@ pub(crate) enum RequestBody {
 }
 
 impl RequestBody {
-    pub fn http1(body: Incoming) -> Self {
-        if body.is_end_stream() {
-            return Self::Empty;
-        }
-        Self::Streamed(Upload::new(body.size_hint().exact(), UploadSource::Http1(body)))
+    pub fn http1(body: Http1Receiver, length: Option<u64>) -> Self {
+        Self::Streamed(Upload::new(length, UploadSource::Http1(body)))
     }
 
     pub fn http2(body: Http2Receiver, length: Option<u64>) -> Self {

@@ -4,6 +4,8 @@ use std::cell::Cell;
 
 /// Any request may keep this much.
 pub(super) const REPLAY_BYTES: usize = 64 << 10;
+/// A request that is sent again only if it never arrived keeps a body of up to this length.
+pub(super) const SHORT_BYTES: usize = 16 << 10;
 /// Towards HTTP/2 a whole stream window can be sent before a GOAWAY is seen.
 pub(super) const HTTP2_REPLAY_BYTES: usize = 1536 << 10;
 /// Once a worker keeps this much in all, no request keeps more than the smaller amount.

@@ -1,16 +1,14 @@
 //! Where an upload's bytes come from.
 
-use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use hyper::body::{Body, Incoming};
-
 use super::spool::Playback;
-use crate::transfer::{Http2Receiver, Polled, ReadAhead, Source};
+use crate::rt::Pipe;
+use crate::transfer::{Http1Receiver, Http2Receiver, Polled, ReadAhead, Source};
 use crate::upstream::failure::{Cause, Delivery, Failure};
 
 pub(super) enum UploadSource {
-    Http1(Incoming),
+    Http1(Http1Receiver),
     Http2(Http2Receiver),
     Spool(Playback),
     /// Another source, after what has been read from it.
@@ -36,7 +34,7 @@ impl Source for UploadSource {
         let left = |error| Failure::new(Cause::ClientLeft, Delivery::Sent).because(&error);
         match self {
             Self::Http1(body) => {
-                Pin::new(body).poll_frame(cx).map_err(|error| Failure::of_client_body(&error))
+                body.poll_frame(cx).map_err(|error| Failure::of_client_body(&error))
             }
             Self::Http2(body) => body.poll_frame(cx).map_err(left),
             Self::Spool(playback) => playback.poll_frame(cx),
@@ -47,11 +45,19 @@ impl Source for UploadSource {
 
     fn is_at_end(&self) -> bool {
         match self {
-            Self::Http1(body) => body.is_end_stream(),
+            Self::Http1(body) => body.is_at_end(),
             Self::Http2(body) => body.is_at_end(),
             Self::Spool(playback) => playback.is_at_end(),
             Self::Rewound(both) => both.0.is_at_end().unwrap_or_else(|| both.1.is_at_end()),
             Self::Ended => true,
+        }
+    }
+
+    fn splice(&mut self) -> Option<Pipe> {
+        match self {
+            Self::Http1(body) => body.splice(),
+            Self::Rewound(both) if both.0.is_at_end().is_none() => both.1.splice(),
+            _ => None,
         }
     }
 }

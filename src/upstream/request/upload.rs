@@ -15,10 +15,10 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
 use super::pace::Pace;
-use super::replay_buffer::{HTTP2_REPLAY_BYTES, REPLAY_BYTES, ReplayBuffer};
+use super::replay_buffer::{HTTP2_REPLAY_BYTES, REPLAY_BYTES, ReplayBuffer, SHORT_BYTES};
 use super::source::UploadSource;
 use crate::config::{ClientLimits, Protocol};
-use crate::rt::{Alarm, wake};
+use crate::rt::{Alarm, Pipe, wake};
 use crate::transfer::{Polled, ReadAhead, Source};
 use crate::upstream::failure::{Blame, Cause, Delivery, Failure};
 
@@ -38,7 +38,7 @@ struct State {
     received: u64,
     /// All that has been received, while that is worth keeping and fits.
     replay: Option<ReplayBuffer>,
-    /// hyper stops asking at the announced length, though HTTP/2 may mark the end only later.
+    /// It is complete at the announced length, though HTTP/2 may mark the end only later.
     ends_at_length: bool,
     clean_trailers: Box<dyn Fn(&mut HeaderMap)>,
     last_moved: Instant,
@@ -137,6 +137,11 @@ impl Upload {
         self.failure().is_none() && (state.received == 0 || state.replay.is_some() || is_spooled)
     }
 
+    /// True if its announced length makes it cheap to keep.
+    pub fn is_short(&self) -> bool {
+        self.length().is_some_and(|length| length <= SHORT_BYTES as u64)
+    }
+
     /// As announced.
     pub fn length(&self) -> Option<u64> {
         self.0.borrow().length
@@ -210,9 +215,8 @@ impl Upload {
     /// Starts from the first byte, though not before `continued` is notified or has been waited
     /// for long enough. An earlier reader must not be polled again.
     pub fn reader(&self, continued: Option<Arc<Notify>>) -> UploadReader {
-        let (mut state, now) = (self.0.borrow_mut(), Instant::now());
-        state.pace.end_wait(now);
-        state.last_moved = now;
+        let mut state = self.0.borrow_mut();
+        state.note_movement();
         if let UploadSource::Spool(playback) = &mut state.source {
             playback.rewind();
             (state.received, state.stage) = (0, Stage::Streaming);
@@ -226,7 +230,7 @@ impl Upload {
 
 impl State {
     fn poll_source(&mut self, cx: &mut Context<'_>) -> Polled<Failure> {
-        // The first poll is what makes hyper send 100 Continue.
+        // The first poll is what sends any 100 Continue.
         self.stage = Stage::Streaming;
         let Poll::Ready(frame) = self.source.poll_frame(cx) else {
             if !self.pace.is_waiting() {
@@ -235,8 +239,7 @@ impl State {
             }
             return Poll::Pending;
         };
-        self.last_moved = Instant::now();
-        self.pace.end_wait(self.last_moved);
+        self.note_movement();
         let frame = frame.transpose().and_then(|frame| self.take(frame));
         if let Err(failure) = &frame {
             self.stage = Stage::Failed(failure.clone());
@@ -245,6 +248,27 @@ impl State {
             self.tell_watcher(cx);
         }
         Poll::Ready(frame.transpose())
+    }
+
+    /// Only an HTTP/1 body of known length is spliced, so it is within any limit on its size.
+    fn splice(&mut self) -> Option<Pipe> {
+        let is_kept = self.replay.as_ref().is_some_and(|replay| replay.limit > 0);
+        if is_kept || !matches!(self.stage, Stage::Streaming) {
+            return None;
+        }
+        let pipe = self.source.splice()?;
+        (self.received, self.replay) = (self.received + pipe.len() as u64, None);
+        self.note_movement();
+        if self.source.is_at_end() {
+            self.stage = Stage::Complete(None);
+            wake(self.watcher.take());
+        }
+        Some(pipe)
+    }
+
+    fn note_movement(&mut self) {
+        self.last_moved = Instant::now();
+        self.pace.end_wait(self.last_moved);
     }
 
     /// A watcher in the reader's own task looks again after every read.
@@ -331,5 +355,13 @@ impl Source for UploadReader {
         let state = self.upload.0.borrow();
         self.sent == state.received
             && matches!(&state.stage, Stage::Complete(trailers) if trailers.is_none() || self.trailers_sent)
+    }
+
+    fn splice(&mut self) -> Option<Pipe> {
+        let mut state = self.upload.0.borrow_mut();
+        if self.hold.is_some() || self.sent < state.received {
+            return None;
+        }
+        state.splice().inspect(|_| self.sent = state.received)
     }
 }

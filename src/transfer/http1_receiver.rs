@@ -1,0 +1,82 @@
+//! Reading the body of an HTTP/1 request, from whichever task sends it on.
+
+use std::cell::RefCell;
+use std::io;
+use std::rc::Rc;
+use std::task::{Context, Waker, ready};
+
+use super::reader::BodyReader;
+use super::source::{Polled, Source};
+use crate::rt::{Pipe, Stream, wake};
+
+const CONTINUE: &[u8] = b"HTTP/1.1 100 Continue\r\n\r\n";
+
+#[derive(Clone)]
+pub(crate) struct Http1Receiver(Rc<RefCell<State>>);
+
+struct State {
+    stream: Rc<RefCell<Stream>>,
+    body: BodyReader,
+    /// What is left to write of a 100 Continue, until it has been flushed.
+    interim: Option<&'static [u8]>,
+    /// A socket wakes only one task, and the stream's owner watches it too.
+    owner: Waker,
+    reader: Option<Waker>,
+}
+
+impl Http1Receiver {
+    /// The task of `owner` must call [`Self::wake_reader`] whenever it is polled.
+    pub fn new(stream: Rc<RefCell<Stream>>, body: BodyReader, owner: Waker) -> Self {
+        Self(Rc::new(RefCell::new(State { stream, body, interim: None, owner, reader: None })))
+    }
+
+    /// Tells the client to send its body once that is first asked for.
+    pub fn offer_continue(&self) {
+        self.0.borrow_mut().interim = Some(CONTINUE);
+    }
+
+    /// For when the response begins. Gives what has to be written before that.
+    pub fn withdraw_continue(&self) -> &'static [u8] {
+        self.0.borrow_mut().interim.take().filter(|&left| left != CONTINUE).unwrap_or_default()
+    }
+
+    pub fn wake_reader(&self) {
+        wake(self.0.borrow_mut().reader.take());
+    }
+}
+
+impl State {
+    fn poll_frame(&mut self) -> Polled<io::Error> {
+        let (cx, stream) = (&mut Context::from_waker(&self.owner), &mut *self.stream.borrow_mut());
+        if let Some(interim) = &mut self.interim {
+            // A failure shows again when the body is read.
+            let _ = ready!(stream.poll_send_all(cx, interim));
+            self.interim = None;
+        }
+        self.body.poll_frame(cx, stream)
+    }
+}
+
+impl Source for Http1Receiver {
+    type Error = io::Error;
+
+    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Polled<io::Error> {
+        let state = &mut *self.0.borrow_mut();
+        let polled = state.poll_frame();
+        if polled.is_pending() && !state.owner.will_wake(cx.waker()) {
+            state.reader = Some(cx.waker().clone());
+        }
+        polled
+    }
+
+    fn is_at_end(&self) -> bool {
+        self.0.borrow().body.is_at_end()
+    }
+
+    fn splice(&mut self) -> Option<Pipe> {
+        let State { stream, body, interim: None, .. } = &mut *self.0.borrow_mut() else {
+            return None;
+        };
+        body.splice(&mut stream.borrow_mut())
+    }
+}
