@@ -1,21 +1,20 @@
-//! The binary's allocator: mimalloc, behind a stack of freed blocks for each thread and size.
+//! The binary's allocator: the system's, behind a stack of freed blocks for each thread and size.
 //!
-//! mimalloc hands out the rest of a page before it reuses a block, so what a request allocates is
-//! seldom in the CPU's cache. The block freed last is. docs/architecture.md has what that saves.
+//! A request allocates some twenty blocks. From a stack each takes a few instructions, and the block
+//! freed last is still in the CPU's cache. docs/architecture.md has what that saves.
 #![expect(unsafe_code, reason = "an allocator cannot be written without it")]
 
-use std::alloc::{GlobalAlloc, Layout};
+use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 use std::ptr::NonNull;
-
-use mimalloc::MiMalloc;
 
 /// Sizes are rounded up to this, which is also every block's alignment, as far as `COARSE_STEP`.
 const FINE_STEP: usize = 16;
 const COARSE_STEP: usize = 1024;
 /// hyper's tables for parsing a head are this large.
 const LARGEST: usize = 32 << 10;
-const CLASSES: usize = COARSE_STEP / FINE_STEP + LARGEST / COARSE_STEP;
+const FINE_CLASSES: usize = COARSE_STEP / FINE_STEP;
+const CLASSES: usize = FINE_CLASSES + LARGEST / COARSE_STEP - 1;
 /// With every stack full, a thread keeps under 11 MiB.
 const DEPTH: usize = 128;
 /// A request keeps no block larger than hyper's buffers while it waits, so few are needed.
@@ -24,26 +23,44 @@ const LARGE_DEPTH: usize = 4;
 
 pub struct Allocator;
 
+/// By default glibc gives memory back as soon as 128 KiB is free, and then faults it in again for the
+/// next few responses.
+pub fn keep_freed_memory() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: these only set two thresholds, and take no pointer.
+    unsafe {
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 2 << 20);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
+    }
+}
+
 /// Layouts whose blocks can stand in for each other.
 #[derive(Clone, Copy)]
-struct SizeClass {
-    index: usize,
-    layout: Layout,
-}
+struct SizeClass(usize);
 
 impl SizeClass {
     #[inline]
     fn of(layout: Layout) -> Option<Self> {
-        let (step, first) = match layout.size() {
-            _ if layout.align() > FINE_STEP => return None,
-            1..=COARSE_STEP => (FINE_STEP, 0),
-            size if (1..=LARGEST).contains(&size) => (COARSE_STEP, COARSE_STEP / FINE_STEP),
-            _ => return None,
-        };
-        let steps = layout.size().div_ceil(step);
-        let layout = Layout::from_size_align(steps * step, FINE_STEP).ok()?;
-        Some(Self { index: first + steps - 1, layout })
+        match layout.size().wrapping_sub(1) {
+            _ if layout.align() > FINE_STEP => None,
+            last @ ..COARSE_STEP => Some(Self(last / FINE_STEP)),
+            last @ ..LARGEST => Some(Self(FINE_CLASSES - 1 + last / COARSE_STEP)),
+            _ => None,
+        }
     }
+
+    const fn size(self) -> usize {
+        match self.0.checked_sub(FINE_CLASSES) {
+            None => (self.0 + 1) * FINE_STEP,
+            Some(coarse) => (coarse + 2) * COARSE_STEP,
+        }
+    }
+}
+
+/// What the system is asked for in place of `layout`.
+fn rounded(layout: Layout) -> Layout {
+    let of_class = |class: SizeClass| Layout::from_size_align(class.size(), FINE_STEP).ok();
+    SizeClass::of(layout).and_then(of_class).unwrap_or(layout)
 }
 
 /// The start of a block that is on a stack.
@@ -53,7 +70,8 @@ struct Freed {
 
 struct Stack {
     top: Cell<Option<NonNull<Freed>>>,
-    depth: Cell<usize>,
+    /// How many more blocks it may take.
+    room: Cell<usize>,
 }
 
 impl Stack {
@@ -62,23 +80,22 @@ impl Stack {
         let block = self.top.get()?;
         // SAFETY: `push` wrote it, and nothing else has had the block since.
         self.top.set(unsafe { block.read() }.below);
-        self.depth.update(|depth| depth - 1);
+        self.room.update(|room| room + 1);
         Some(block.as_ptr().cast())
     }
 
     /// False if the stack is full.
     ///
     /// # Safety
-    /// `block` has this stack's size `class`, and its owner has given it up.
+    /// `block` has this stack's size class, and its owner has given it up.
     #[inline]
-    unsafe fn push(&self, block: *mut u8, class: SizeClass) -> bool {
-        let limit = if class.layout.size() <= BUFFER_BYTES { DEPTH } else { LARGE_DEPTH };
-        let has_room = self.depth.get() < limit;
+    unsafe fn push(&self, block: *mut u8) -> bool {
+        let has_room = self.room.get() > 0;
         if has_room {
             // SAFETY: every class is large and aligned enough for a pointer.
             unsafe { block.cast::<Freed>().write(Freed { below: self.top.get() }) };
             self.top.set(NonNull::new(block.cast()));
-            self.depth.update(|depth| depth + 1);
+            self.room.update(|room| room - 1);
         }
         has_room
     }
@@ -86,50 +103,76 @@ impl Stack {
 
 struct Stacks([Stack; CLASSES]);
 
+impl Stacks {
+    const fn new() -> Self {
+        let mut stacks =
+            [const { Stack { top: Cell::new(None), room: Cell::new(DEPTH) } }; CLASSES];
+        let mut class = CLASSES - 1;
+        while SizeClass(class).size() > BUFFER_BYTES {
+            stacks[class].room = Cell::new(LARGE_DEPTH);
+            class -= 1;
+        }
+        Self(stacks)
+    }
+}
+
 impl Drop for Stacks {
     fn drop(&mut self) {
-        let sizes = (FINE_STEP..=LARGEST).step_by(FINE_STEP);
-        let layouts = sizes.filter_map(|size| Layout::array::<u8>(size).ok());
-        for class in layouts.filter_map(SizeClass::of) {
-            while let Some(block) = self.0[class.index].pop() {
-                // SAFETY: mimalloc gave it out with this layout, and only the stack had it.
-                unsafe { MiMalloc.dealloc(block, class.layout) };
+        for (class, stack) in self.0.iter().enumerate() {
+            while let Some(block) = stack.pop()
+                && let Ok(layout) = Layout::array::<u8>(SizeClass(class).size())
+            {
+                // SAFETY: it was allocated with that class, and only the stack had it.
+                unsafe { release(block, layout) };
             }
         }
     }
 }
 
 thread_local! {
-    static STACKS: Stacks = const {
-        Stacks([const { Stack { top: Cell::new(None), depth: Cell::new(0) } }; CLASSES])
-    };
+    static STACKS: Stacks = const { Stacks::new() };
+}
+
+/// # Safety
+/// As for [`GlobalAlloc::alloc`].
+#[inline(never)]
+unsafe fn acquire(layout: Layout) -> *mut u8 {
+    // SAFETY: rounding leaves no layout empty.
+    unsafe { System.alloc(rounded(layout)) }
+}
+
+/// # Safety
+/// `block` came from [`acquire`], for a layout that rounds to the same, and is no longer used.
+#[inline(never)]
+unsafe fn release(block: *mut u8, layout: Layout) {
+    // SAFETY: the system gave it out with that layout.
+    unsafe { System.dealloc(block, rounded(layout)) }
 }
 
 // SAFETY: a layout that has a class is served with that class's layout, which is at least as large
-// and as aligned, and any other goes to mimalloc as it is. A block is either on one stack or in use.
+// and as aligned, and any other goes to the system as it is. A block is either on one stack or in use.
 unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        let class = SizeClass::of(layout);
-        if let Some(class) = class
-            && let Ok(Some(block)) = STACKS.try_with(|stacks| stacks.0[class.index].pop())
+        if let Some(class) = SizeClass::of(layout)
+            && let Ok(Some(block)) = STACKS.try_with(|stacks| stacks.0[class.0].pop())
         {
             return block;
         }
-        // SAFETY: neither layout is empty.
-        unsafe { MiMalloc.alloc(class.map_or(layout, |class| class.layout)) }
+        // SAFETY: the caller's layout is not empty.
+        unsafe { acquire(layout) }
     }
 
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        let class = SizeClass::of(layout);
         // SAFETY: the caller gives up a block that was allocated with `layout`, so with its class.
         unsafe {
-            let keep =
-                |class: SizeClass| STACKS.try_with(|all| all.0[class.index].push(block, class));
-            if class.map(keep) != Some(Ok(true)) {
-                MiMalloc.dealloc(block, class.map_or(layout, |class| class.layout));
+            if let Some(class) = SizeClass::of(layout)
+                && STACKS.try_with(|stacks| stacks.0[class.0].push(block)) == Ok(true)
+            {
+                return;
             }
+            release(block, layout);
         }
     }
 }
@@ -158,6 +201,15 @@ mod tests {
                     Allocator.dealloc(block, layout);
                 }
             }
+        }
+    }
+
+    #[test]
+    fn every_size_gets_the_smallest_class_that_holds_it() {
+        for size in 1..=LARGEST {
+            let class = SizeClass::of(Layout::array::<u8>(size).unwrap()).unwrap();
+            let smallest = (0..CLASSES).find(|&class| SizeClass(class).size() >= size);
+            assert_eq!(Some(class.0), smallest);
         }
     }
 
