@@ -24,8 +24,8 @@ pub(crate) struct HopByHop {
     pub other: bool,
     pub transfer_encoding: bool,
     pub content_length: bool,
-    /// `Content-Length` is repeated, or is not one plain number.
-    odd_length: bool,
+    /// Its value, unless it is repeated or is not one plain number.
+    length: Option<u64>,
     /// It takes part in NTLM or Negotiate, which sign in the connection and not the request.
     pub signs_in: bool,
 }
@@ -46,21 +46,19 @@ impl HopByHop {
         found
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn note(&mut self, name: &HeaderName, value: &HeaderValue) {
         match name.as_str() {
             "content-length" => {
-                self.odd_length |= self.content_length || !is_number(value.as_bytes());
+                self.length = number(value.as_bytes()).filter(|_| !self.content_length);
                 self.content_length = true;
             }
             "connection" => {
                 self.connection = true;
-                for option in tokens(value) {
-                    match option {
-                        _ if option.eq_ignore_ascii_case(b"keep-alive") => self.keep_alive = true,
-                        _ if option.eq_ignore_ascii_case(b"close") => self.close = true,
-                        _ => self.names_others = true,
-                    }
+                if value == "keep-alive" {
+                    self.keep_alive = true;
+                } else {
+                    self.note_options(value);
                 }
             }
             "transfer-encoding" => self.transfer_encoding = true,
@@ -69,6 +67,16 @@ impl HopByHop {
                 self.signs_in |= tokens(value).any(is_connection_scheme);
             }
             _ => {}
+        }
+    }
+
+    fn note_options(&mut self, connection: &HeaderValue) {
+        for option in tokens(connection) {
+            match option {
+                _ if option.eq_ignore_ascii_case(b"keep-alive") => self.keep_alive = true,
+                _ if option.eq_ignore_ascii_case(b"close") => self.close = true,
+                _ => self.names_others = true,
+            }
         }
     }
 
@@ -99,7 +107,13 @@ impl HopByHop {
     /// Leaves at most one `Content-Length` (RFC 9110 §8.6). False if there is no one number.
     #[inline]
     pub fn settle_length(self, headers: &mut HeaderMap) -> bool {
-        !self.odd_length || collapse_length(headers).is_some()
+        !self.content_length || self.length(headers).is_some()
+    }
+
+    /// The same, giving the number.
+    #[inline]
+    pub fn length(self, headers: &mut HeaderMap) -> Option<u64> {
+        self.length.or_else(|| collapse_length(headers))
     }
 
     pub fn remove(self, headers: &mut HeaderMap) {
@@ -139,17 +153,19 @@ fn is_connection_scheme(credentials: &[u8]) -> bool {
     scheme.eq_ignore_ascii_case(b"ntlm") || scheme.eq_ignore_ascii_case(b"negotiate")
 }
 
-fn is_number(text: &[u8]) -> bool {
-    !text.is_empty() && text.iter().all(u8::is_ascii_digit)
+fn number(text: &[u8]) -> Option<u64> {
+    let digit = |byte: &u8| char::from(*byte).to_digit(10).map(u64::from);
+    let (first, rest) = text.split_first()?;
+    rest.iter().try_fold(digit(first)?, |sum, byte| sum.checked_mul(10)?.checked_add(digit(byte)?))
 }
 
 #[cold]
-fn collapse_length(headers: &mut HeaderMap) -> Option<()> {
+fn collapse_length(headers: &mut HeaderMap) -> Option<u64> {
     let lengths: Vec<&[u8]> = headers.get_all(CONTENT_LENGTH).iter().flat_map(tokens).collect();
-    let first = lengths
-        .first()
-        .filter(|&first| is_number(first) && lengths.iter().all(|each| each == first))?;
-    headers.insert(CONTENT_LENGTH, HeaderValue::from_bytes(first).ok()?).map(drop)
+    let first = lengths.first().filter(|&first| lengths.iter().all(|each| each == first))?;
+    let length = number(first)?;
+    headers.insert(CONTENT_LENGTH, length.into());
+    Some(length)
 }
 
 /// Trailers can say nothing of the connection, the framing or the route (RFC 9110 §6.5.1).
@@ -212,7 +228,7 @@ pub(crate) fn hostname(headers: &HeaderMap) -> Vec<u8> {
     host.to_ascii_lowercase()
 }
 
-/// For a message whose lines are known to agree.
+/// For a message from HTTP/2, where h2 has checked that all lines agree.
 pub(crate) fn content_length(headers: &HeaderMap) -> Option<u64> {
     headers.get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
 }

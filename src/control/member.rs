@@ -14,7 +14,7 @@ use crate::config::{HeaderCase, PoolConfig, UpstreamConfig};
 use crate::dns::Follower;
 use crate::ledger::Ledgers;
 use crate::metrics::ChangeCause;
-use crate::pool::{Duty, Member, PoolState, Standing, Upstream, WarmUp};
+use crate::pool::{Duty, Handles, Member, PoolState, Standing, Upstream, WarmUp};
 use crate::upstream::Endpoint;
 
 /// What every pool draws on.
@@ -217,7 +217,7 @@ impl MemberState {
 
     pub fn member(&self) -> Member {
         Member {
-            upstream: self.upstream.clone(),
+            upstream: Handles::new(self.upstream.clone(), self.upstream.traffic.workers()),
             endpoint: self.endpoint.clone(),
             node: self.config.full_node(),
             drain: self.config.drain,

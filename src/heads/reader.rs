@@ -34,12 +34,17 @@ impl Arrived {
     }
 }
 
-#[derive(Default)]
 pub(crate) struct HeadReader {
     scanned: usize,
+    read_bytes: usize,
 }
 
 impl HeadReader {
+    /// It reads so many bytes at a time, of the head and what follows.
+    pub fn new(read_bytes: usize) -> Self {
+        Self { scanned: 0, read_bytes }
+    }
+
     /// Takes nothing but line breaks before the head. The end of the stream is an error.
     #[inline]
     pub fn poll(
@@ -55,7 +60,7 @@ impl HeadReader {
             if let Some(arrived) = self.scan(&stream.unread, limit) {
                 return Poll::Ready(Ok(arrived));
             }
-            if ready!(stream.poll_fill(cx, READ_BYTES))? == 0 {
+            if ready!(stream.poll_fill(cx, self.read_bytes))? == 0 {
                 return Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into()));
             }
         }
@@ -98,7 +103,7 @@ mod tests {
         for head in ["GET /\r\nA: b\r\n\r\n", "GET /\nA: b\n\n", "GET /\r\nA: b\n\r\n", "G\r\n\n"] {
             let input = format!("{head}\nbody\r\n\r\n\n").into_bytes();
             for cut in 1..head.len() {
-                let mut reader = HeadReader::default();
+                let mut reader = HeadReader::new(1);
                 assert_eq!(reader.scan(&input[..cut], 100), Some(Arrived::Start(cut)));
                 assert_eq!(reader.scan(&input[..cut], 100), None);
                 assert_eq!(reader.scan(&input, 100), Some(Arrived::Head(head.len())), "{cut}");
@@ -108,7 +113,7 @@ mod tests {
 
     #[test]
     fn a_long_head_that_trickles_in_is_next_parsed_at_its_limit() {
-        let (mut reader, input) = (HeadReader::default(), [b'a'; 5000]);
+        let (mut reader, input) = (HeadReader::new(1), [b'a'; 5000]);
         let parsed = (1..=input.len()).filter_map(|cut| reader.scan(&input[..cut], input.len()));
         assert!(parsed.map(Arrived::len).eq((1..=EAGER_BYTES).chain([input.len()])));
     }

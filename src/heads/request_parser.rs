@@ -6,8 +6,9 @@ use std::future::{Pending, pending};
 use std::task::{Context, Waker};
 
 use bytes::BytesMut;
+use http::request::Parts;
 use http::{Request, Response};
-use hyper::body::Incoming;
+use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1::Builder;
 use hyper::service::service_fn;
 
@@ -17,8 +18,8 @@ use crate::config::{HeaderCase, ProcessConfig};
 use crate::target;
 
 pub(crate) enum ParsedRequest {
-    /// The body never comes, and only tells its length.
-    Whole(Request<Incoming>),
+    /// With the length of its body, unless that is chunked. Boxed, since a head is moved often.
+    Whole(Box<Parts>, Option<u64>),
     Unfinished,
     /// With hyper's response, if it has one.
     Refused(Vec<u8>),
@@ -36,8 +37,8 @@ pub(crate) fn parse_request(
     };
     let length = escaped.len();
     let mut parsed = parse(&mut escaped, length, process);
-    if let ParsedRequest::Whole(request) = &mut parsed {
-        request.extensions_mut().insert(unescaped);
+    if let ParsedRequest::Whole(head, _) = &mut parsed {
+        head.extensions.insert(unescaped);
     }
     parsed
 }
@@ -45,10 +46,12 @@ pub(crate) fn parse_request(
 fn parse(input: &mut BytesMut, length: usize, process: &ProcessConfig) -> ParsedRequest {
     let (port, request, limit) =
         (Port::default(), Cell::new(None), process.client.max_header_bytes);
-    let keep = service_fn(|parsed| -> Pending<Result<Response<NoBody>, Infallible>> {
-        request.set(Some(parsed));
-        pending()
-    });
+    let keep =
+        service_fn(|parsed: Request<Incoming>| -> Pending<Result<Response<NoBody>, Infallible>> {
+            let (head, body) = parsed.into_parts();
+            request.set(Some((Box::new(head), body.size_hint().exact())));
+            pending()
+        });
     let mut hyper = Builder::new()
         .header_read_timeout(None)
         .half_close(true)
@@ -60,7 +63,7 @@ fn parse(input: &mut BytesMut, length: usize, process: &ProcessConfig) -> Parsed
     let cx = &mut Context::from_waker(Waker::noop());
     let has_ended = port.lend(input, length, || hyper.poll_without_shutdown(cx).is_ready());
     match request.take() {
-        Some(request) => ParsedRequest::Whole(request),
+        Some((head, length)) => ParsedRequest::Whole(head, length),
         None if has_ended => ParsedRequest::Refused(port.take_output()),
         None => ParsedRequest::Unfinished,
     }

@@ -36,12 +36,11 @@ impl HeadWriter {
         Self { text, spelled }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn field(&mut self, name: &HeaderName, value: &HeaderValue) {
         match &mut self.spelled {
             None => write_field(&mut self.text, name, value),
-            // A map holds some 24,000 names, and a head that was parsed far fewer.
-            Some(request) => _ = request.headers_mut().try_append(name, value.clone()),
+            Some(request) => gather(request, name, value),
         }
     }
 
@@ -55,10 +54,14 @@ impl HeadWriter {
     }
 }
 
-#[inline]
+#[cold]
+fn gather(request: &mut Request<NoBody>, name: &HeaderName, value: &HeaderValue) {
+    request.headers_mut().append(name, value.clone());
+}
+
+#[inline(always)]
 fn write_field(text: &mut Vec<u8>, name: &HeaderName, value: &HeaderValue) {
     let (name, value) = (name.as_str().as_bytes(), value.as_bytes());
-    text.reserve(name.len() + value.len() + 4);
     text.extend_from_slice(name);
     text.extend_from_slice(b": ");
     text.extend_from_slice(value);

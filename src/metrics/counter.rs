@@ -40,6 +40,10 @@ impl<T: Default> PerWorker<T> {
         &self.0[worker.0].get_or_init(Box::default).0
     }
 
+    pub fn workers(&self) -> usize {
+        self.0.len()
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = &T> {
         self.0.iter().filter_map(OnceLock::get).map(|line| &line.0)
     }

@@ -2,10 +2,11 @@
 
 use tokio::time::Instant;
 
-use super::upstream::InFlight;
+use super::in_flight::InFlight;
+use super::load::CountedIn;
 use super::view::{Duty, Member, PoolView};
 use super::warm_up::Handover;
-use crate::metrics::Reroute;
+use crate::metrics::{Reroute, WorkerId};
 use crate::ring::{KeyHash, Ring, Walk};
 
 pub(crate) struct Choice<'a> {
@@ -20,6 +21,7 @@ type Claim = (usize, Option<InFlight>);
 /// Gives no upstream twice.
 pub(crate) struct Choices<'a> {
     pool: &'a PoolView,
+    worker: WorkerId,
     /// A request with no key gets a random one, if it comes to need an order.
     key: Option<KeyHash>,
     has_key: bool,
@@ -42,12 +44,14 @@ pub(crate) struct Choices<'a> {
 impl<'a> Choices<'a> {
     pub fn new(
         pool: &'a PoolView,
+        worker: WorkerId,
         key: Option<KeyHash>,
         pinned: Option<usize>,
         now: Instant,
     ) -> Self {
         Self {
             pool,
+            worker,
             has_key: key.is_some(),
             key,
             listed: None,
@@ -62,8 +66,19 @@ impl<'a> Choices<'a> {
     }
 
     /// Only these members, in this order. Bounded load may pick any of the first `spill`.
-    pub fn among(pool: &'a PoolView, members: &'a [usize], spill: usize, now: Instant) -> Self {
-        Self { has_key: true, listed: Some(members), spill, ..Self::new(pool, None, None, now) }
+    pub fn among(
+        pool: &'a PoolView,
+        worker: WorkerId,
+        members: &'a [usize],
+        spill: usize,
+        now: Instant,
+    ) -> Self {
+        Self {
+            has_key: true,
+            listed: Some(members),
+            spill,
+            ..Self::new(pool, worker, None, None, now)
+        }
     }
 
     pub fn spilling_within(self, spill: usize) -> Self {
@@ -119,17 +134,23 @@ impl<'a> Choices<'a> {
         Choice { index, member: &self.pool.members[index], claim }
     }
 
+    #[inline]
     fn claim(&self, index: usize) -> Claim {
-        (index, self.pool.claim(index))
+        // Requests with no key compare totals, which are cheaper to read from one place.
+        let counted_in =
+            if self.has_key { CountedIn::Worker(self.worker) } else { CountedIn::Shared };
+        (index, self.pool.claimant(index, self.worker).claim(counted_in))
     }
 
     /// `None` if the request should look further. Without bounded load, only one with no key does.
     fn claim_within_cap(&self, index: usize) -> Option<Claim> {
-        let member = &self.pool.members[index];
         let claim = match self.pool.config.bounded_load {
-            Some(bound) => InFlight::within(&member.upstream, bound, self.pool.fair_share(member)),
+            Some(bound) => {
+                let share = self.pool.fair_share(&self.pool.members[index]);
+                self.pool.claimant(index, self.worker).claim_within(bound, share)
+            }
             None if self.has_key => return Some(self.claim(index)),
-            None => self.pool.claim(index),
+            None => self.claim(index).1,
         };
         claim.is_some().then_some((index, claim))
     }

@@ -10,21 +10,31 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
 
 use crate::config::QueueLimits;
-use crate::metrics::{Label, QueueExit};
+use crate::metrics::{Label, PerWorker, QueueExit, WorkerId};
 use crate::rt::lock;
 
 const NO_LIMIT: usize = usize::MAX;
 
-/// One that ends looks at `queued`, and one that joins the queue then looks at `in_flight`. Both are
+/// One that ends looks at `queued`, and one that joins the queue then looks at the counts. Both are
 /// sequentially consistent, so at least one of the two sees the other.
 #[derive(Debug)]
 pub(crate) struct Load {
+    /// Those whose choice of upstream went by the total.
     in_flight: AtomicUsize,
+    /// All others, which is usually all, so that no cache line passes between cores.
+    by_worker: PerWorker<AtomicUsize>,
     limit: AtomicUsize,
     queued: AtomicUsize,
     queue: Mutex<Queue>,
     exits: [AtomicU64; QueueExit::ALL.len()],
     micros_waited: AtomicU64,
+}
+
+/// Where a request in flight is counted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum CountedIn {
+    Shared,
+    Worker(WorkerId),
 }
 
 #[derive(Debug, Default)]
@@ -44,8 +54,9 @@ struct Ticket<'a> {
 }
 
 impl Load {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(workers: usize) -> Self {
         Self {
+            by_worker: PerWorker::new(workers),
             in_flight: AtomicUsize::new(0),
             limit: AtomicUsize::new(NO_LIMIT),
             queued: AtomicUsize::new(0),
@@ -56,7 +67,19 @@ impl Load {
     }
 
     pub fn in_flight(&self) -> usize {
-        self.in_flight.load(Relaxed)
+        self.in_flight.load(Relaxed) + self.counted_by_workers()
+    }
+
+    fn counted_by_workers(&self) -> usize {
+        self.by_worker.iter().map(|count| count.load(SeqCst)).sum()
+    }
+
+    #[inline]
+    fn count(&self, counted_in: CountedIn) -> &AtomicUsize {
+        match counted_in {
+            CountedIn::Shared => &self.in_flight,
+            CountedIn::Worker(worker) => self.by_worker.of(worker),
+        }
     }
 
     pub fn queued(&self) -> usize {
@@ -89,30 +112,33 @@ impl Load {
         self.admit(&mut lock(&self.queue));
     }
 
-    /// Counts one more in flight, unless there are `cap` already or it would have to wait.
+    /// Counts one more in flight, unless there are `cap` already or it would have to wait. Without
+    /// a limit or a cap it is counted in `counted_in`.
     #[inline]
-    pub(super) fn try_begin(&self, cap: Option<usize>) -> bool {
+    pub(super) fn try_begin(&self, cap: Option<usize>, counted_in: CountedIn) -> Option<CountedIn> {
         match (self.limit(), cap) {
             (None, None) => {
-                self.in_flight.fetch_add(1, SeqCst);
-                true
+                self.count(counted_in).fetch_add(1, SeqCst);
+                Some(counted_in)
             }
             (limit, cap) => {
                 let most = limit.unwrap_or(NO_LIMIT).min(cap.unwrap_or(NO_LIMIT));
-                self.queued() == 0 && self.begin_below(most)
+                (self.queued() == 0 && self.begin_below(most)).then_some(CountedIn::Shared)
             }
         }
     }
 
     fn begin_below(&self, most: usize) -> bool {
+        // Those that began before a reload set the limit.
+        let most = most.saturating_sub(self.counted_by_workers());
         self.in_flight
             .fetch_update(SeqCst, SeqCst, |count| (count < most).then_some(count + 1))
             .is_ok()
     }
 
     #[inline]
-    pub(super) fn end(&self) {
-        self.in_flight.fetch_sub(1, SeqCst);
+    pub(super) fn end(&self, counted_in: CountedIn) {
+        self.count(counted_in).fetch_sub(1, SeqCst);
         if self.queued.load(SeqCst) > 0 {
             self.admit(&mut lock(&self.queue));
         }
@@ -187,35 +213,49 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_turn_that_is_never_seen_passes_to_the_next() {
-        let load = Load::new();
+        let load = Load::new(1);
         load.set_limit(Some(1));
-        assert!(load.try_begin(None));
+        assert!(load.try_begin(None, CountedIn::Shared).is_some());
         let (mut first, mut second) = (
             Box::pin(load.wait(LIMITS, pending::<()>())),
             Box::pin(load.wait(LIMITS, pending::<()>())),
         );
         assert_eq!(((&mut first).now_or_never(), (&mut second).now_or_never()), (None, None));
-        load.end();
-        assert!(!load.try_begin(None));
+        load.end(CountedIn::Shared);
+        assert!(load.try_begin(None, CountedIn::Shared).is_none());
         drop(first);
         assert_eq!(second.now_or_never(), Some(QueueExit::Admitted));
         assert_eq!((load.in_flight(), load.queued(), load.exits(QueueExit::Left)), (1, 0, 1));
     }
 
+    #[tokio::test(start_paused = true)]
+    async fn a_new_limit_counts_the_requests_that_each_worker_already_has() {
+        let (load, own) = (Load::new(2), [0, 1].map(|id| CountedIn::Worker(WorkerId(id))));
+        assert_eq!(own.map(|counted_in| load.try_begin(None, counted_in)), own.map(Some));
+        assert_eq!((load.in_flight(), load.in_flight.load(SeqCst)), (2, 0));
+        load.set_limit(Some(2));
+        assert_eq!(load.try_begin(None, own[0]), None);
+        let mut waiting = Box::pin(load.wait(LIMITS, pending::<()>()));
+        assert_eq!((&mut waiting).now_or_never(), None);
+        load.end(own[1]);
+        assert_eq!(waiting.now_or_never(), Some(QueueExit::Admitted));
+        assert_eq!(load.in_flight(), 2);
+    }
+
     #[test]
     fn threads_never_pass_the_limit_or_miss_a_turn() {
-        let (load, inside) = (Load::new(), AtomicUsize::new(0));
+        let (load, inside) = (Load::new(1), AtomicUsize::new(0));
         load.set_limit(Some(2));
         let work = || async {
             for _ in 0..5000 {
                 assert!(
-                    load.try_begin(None)
+                    load.try_begin(None, CountedIn::Shared).is_some()
                         || load.wait(LIMITS, pending::<()>()).await == QueueExit::Admitted
                 );
                 assert!(inside.fetch_add(1, SeqCst) < 2);
                 std::thread::yield_now();
                 inside.fetch_sub(1, SeqCst);
-                load.end();
+                load.end(CountedIn::Shared);
             }
         };
         std::thread::scope(|scope| {

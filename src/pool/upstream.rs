@@ -11,8 +11,7 @@ use http::{HeaderValue, StatusCode};
 use super::load::Load;
 use super::state::PoolState;
 use super::ties::Ties;
-use crate::config::{BoundedLoad, QueueLimits};
-use crate::metrics::{FailureReason, Label, PerWorker, QueueExit, Traffic};
+use crate::metrics::{FailureReason, Label, PerWorker, Traffic};
 use crate::rt::lock;
 use crate::upstream::{Blame, Cause, Failure};
 
@@ -46,7 +45,7 @@ impl Upstream {
             name,
             header,
             traffic: PerWorker::new(workers),
-            load: Load::new(),
+            load: Load::new(workers),
             bad_statuses: AtomicU64::new(0),
             failures: Default::default(),
             streak: AtomicU32::new(0),
@@ -143,82 +142,5 @@ impl Upstream {
             let (pool, upstream) = (&*self.pool.name, &*self.name);
             tracing::warn!(pool, upstream, %error, count, "an attempt failed");
         }
-    }
-}
-
-/// One request in flight on an upstream.
-#[derive(Debug)]
-pub(crate) struct InFlight {
-    pub upstream: Arc<Upstream>,
-    counted_by: CountedBy,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum CountedBy {
-    Nobody,
-    Upstream,
-    /// Under bounded load.
-    UpstreamAndPool,
-}
-
-impl InFlight {
-    /// `None` if it would have to wait for its turn.
-    #[inline]
-    pub(super) fn new(upstream: &Arc<Upstream>, bound: Option<BoundedLoad>) -> Option<Self> {
-        upstream.load.try_begin(None).then(|| Self::counted(upstream, bound))
-    }
-
-    /// Also `None` if the upstream, whose fair part of the load is `share`, is at its cap.
-    pub(super) fn within(upstream: &Arc<Upstream>, bound: BoundedLoad, share: f64) -> Option<Self> {
-        let total = upstream.pool.in_flight.load(Relaxed) + 1;
-        // The small allowance keeps rounding from turning exactly 11 into 12.
-        let cap = ((bound.factor * total as f64 * share - 1e-9).ceil() as usize).max(bound.floor);
-        upstream.load.try_begin(Some(cap)).then(|| Self::counted(upstream, Some(bound)))
-    }
-
-    pub(super) async fn in_turn(
-        upstream: &Arc<Upstream>,
-        bound: Option<BoundedLoad>,
-        queue: QueueLimits,
-        moved: impl Future,
-    ) -> Result<Self, QueueExit> {
-        match upstream.load.wait(queue, moved).await {
-            QueueExit::Admitted => Ok(Self::counted(upstream, bound)),
-            exit => Err(exit),
-        }
-    }
-
-    #[inline]
-    fn counted(upstream: &Arc<Upstream>, bound: Option<BoundedLoad>) -> Self {
-        let mut counted_by = CountedBy::Upstream;
-        if bound.is_some() {
-            upstream.pool.in_flight.fetch_add(1, Relaxed);
-            counted_by = CountedBy::UpstreamAndPool;
-        }
-        Self { upstream: upstream.clone(), counted_by }
-    }
-
-    /// For a request that has its response, and is about to ask another upstream. Two that each
-    /// kept a turn which the other was waiting for would both time out.
-    pub fn yield_turn(&mut self) {
-        if self.upstream.load.limit().is_some() {
-            self.end();
-        }
-    }
-
-    #[inline]
-    fn end(&mut self) {
-        match std::mem::replace(&mut self.counted_by, CountedBy::Nobody) {
-            CountedBy::Nobody => return,
-            CountedBy::Upstream => {}
-            CountedBy::UpstreamAndPool => _ = self.upstream.pool.in_flight.fetch_sub(1, Relaxed),
-        }
-        self.upstream.load.end();
-    }
-}
-
-impl Drop for InFlight {
-    fn drop(&mut self) {
-        self.end();
     }
 }

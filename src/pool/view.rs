@@ -6,16 +6,19 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 use tokio::time::Instant;
 
+use super::handles::Handles;
 use super::history::{History, RingChange};
 use super::holds::HoldSlot;
+use super::in_flight::{Claimant, InFlight};
+use super::load::CountedIn;
 use super::pins::Pins;
 use super::state::PoolState;
 use super::tags::Tags;
-use super::upstream::{InFlight, Upstream};
+use super::upstream::Upstream;
 use super::warm_up::{Handover, WarmUp};
 use crate::config::{PoolConfig, QueueLimits};
 use crate::custody::{Custody, Listed, Roster};
-use crate::metrics::{ChangeCause, Loss, QueueExit};
+use crate::metrics::{ChangeCause, Loss, QueueExit, WorkerId};
 use crate::ring::{KeyHash, Node, Ring, RingError, Scheme, Walk};
 use crate::upstream::Endpoint;
 
@@ -58,9 +61,9 @@ impl NameError {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub(crate) struct Member {
-    pub upstream: Arc<Upstream>,
+    pub upstream: Handles<Upstream>,
     pub endpoint: Arc<Endpoint>,
     /// With its configured weight.
     pub node: Node,
@@ -112,7 +115,7 @@ impl Member {
 #[derive(Debug)]
 pub(crate) struct PoolView {
     pub config: Arc<PoolConfig>,
-    pub state: Arc<PoolState>,
+    pub state: Handles<PoolState>,
     pub members: Vec<Member>,
     /// Its nodes are `members` in the same order, weightless where they take no keys.
     pub ring: Arc<Ring>,
@@ -191,7 +194,7 @@ impl PoolView {
                 .map(|session| Tags::new(&session.secrets, &state.name, &names)),
             indexes: indexed.zip(0..).collect(),
             config,
-            state,
+            state: Handles::new(state.clone(), state.counts.workers()),
             members,
             ring,
             wide_ring,
@@ -217,22 +220,32 @@ impl PoolView {
 
     /// Counts a request as in flight on a member, unless that is at its `max_in_flight`.
     #[inline]
-    pub fn claim(&self, index: usize) -> Option<InFlight> {
-        InFlight::new(&self.members[index].upstream, self.config.bounded_load)
+    pub fn claim(&self, index: usize, worker: WorkerId) -> Option<InFlight> {
+        self.claimant(index, worker).claim(CountedIn::Worker(worker))
     }
 
-    /// The same after waiting in its queue, for what `waited` has left of the timeout, or until
+    #[inline]
+    pub(super) fn claimant(&self, index: usize, worker: WorkerId) -> Claimant<'_> {
+        Claimant {
+            upstream: &self.members[index].upstream,
+            bound: self.config.bounded_load,
+            worker,
+        }
+    }
+
+    /// Claims it after waiting in its queue, for what `waited` has left of the timeout, or until
     /// `moved` is ready.
     pub async fn claim_in_turn(
         &self,
         index: usize,
+        worker: WorkerId,
         waited: Duration,
         moved: impl Future,
     ) -> Result<InFlight, QueueExit> {
         let member = &self.members[index];
         let queue =
             QueueLimits { timeout: member.queue.timeout.saturating_sub(waited), ..member.queue };
-        InFlight::in_turn(&member.upstream, self.config.bounded_load, queue, moved).await
+        self.claimant(index, worker).claim_in_turn(queue, moved).await
     }
 
     /// The index here of a member of another view.

@@ -178,8 +178,14 @@ impl<'a> Affinity<'a> {
             Target::Placed(member, reroute) => (Some(member), reroute),
         };
         let spill = if matches!(self.target, Target::Owner) { 1 } else { usize::MAX };
-        let mut choices = Choices::new(self.pool, self.hash.clone(), first, request.record.started)
-            .spilling_within(spill);
+        let mut choices = Choices::new(
+            self.pool,
+            request.client.worker.id,
+            self.hash.clone(),
+            first,
+            request.record.started,
+        )
+        .spilling_within(spill);
         choices.reroute = reroute;
         // Elsewhere it would be told that its session is over, or would split a room.
         choices.is_bound =

@@ -162,7 +162,7 @@ impl<'a> Attempts<'a> {
         holding: Option<&mut InFlight>,
     ) -> Result<(MemberResponse, InFlight), Refusal> {
         let member = &self.pool.members[index];
-        let claim = match self.pool.claim(index) {
+        let claim = match self.pool.claim(index, self.worker.id) {
             Some(claim) => claim,
             None => {
                 if let Some(holding) = holding {

@@ -111,6 +111,8 @@ pub(super) fn add(headers: &mut HeaderMap, client: &Client, trust: Trust) {
             }
         }
     }
+    // Growing once is cheaper than growing at each.
+    let _ = headers.try_reserve(3);
     headers.insert(&FOR, chain);
     let mut set = |name: &HeaderName, value| match trust {
         Trust::Trusted => _ = headers.entry(name).or_insert(value),

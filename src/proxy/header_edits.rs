@@ -117,7 +117,7 @@ pub(super) fn remove_replaced(headers: &mut HeaderMap, rules: &[Rule], spellings
     let is_odd =
         |name: &str| name.bytes().any(|byte| byte != b'-' && !byte.is_ascii_alphanumeric());
     let names = headers.keys().filter(|name| {
-        (spellings == Spellings::All || is_odd(name.as_str())) && is_replaced(name.as_str())
+        is_replaced(name.as_str()) && (spellings == Spellings::All || is_odd(name.as_str()))
     });
     for name in names.cloned().collect::<Vec<_>>() {
         headers.remove(name);

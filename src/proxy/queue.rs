@@ -27,7 +27,9 @@ pub(super) async fn wait(
 ) -> Result<InFlight, Refusal> {
     let earlier = waited.unwrap_or_default();
     let _stopwatch = Stopwatch(Instant::now(), waited);
-    let exit = match pool.claim_in_turn(member, earlier, moved(worker, &pool.members[member])).await
+    let exit = match pool
+        .claim_in_turn(member, worker.id, earlier, moved(worker, &pool.members[member]))
+        .await
     {
         Ok(claim) => return Ok(claim),
         Err(exit) => exit,

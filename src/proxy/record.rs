@@ -2,7 +2,6 @@
 
 use std::fmt::Display;
 use std::rc::Rc;
-use std::sync::Arc;
 use std::time::Duration;
 
 use http::StatusCode;
@@ -12,7 +11,7 @@ use super::refusal::CLIENT_LEFT;
 use super::worker::{Busy, Worker};
 use crate::access::Entry;
 use crate::metrics::{Label, Reroute, StreamKind};
-use crate::pool::{HeldKey, InFlight, PoolState, Upstream};
+use crate::pool::{Handle, HeldKey, InFlight, PoolState, Upstream};
 use crate::upstream::{Delivery, Failure, Upload};
 
 /// What the attempts at a request came to.
@@ -82,7 +81,7 @@ pub(super) struct Record {
     pub started: Instant,
     pub status: StatusCode,
     pub attempts: AttemptLog,
-    pub pool: Option<Arc<PoolState>>,
+    pub pool: Option<Handle<PoolState>>,
     /// A key of that pool, which the request holds open.
     pub hold: Option<HeldKey>,
     /// Only while the access log is on.

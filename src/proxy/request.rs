@@ -27,7 +27,7 @@ use crate::upstream::{Caller, EarlyHints, RequestBody};
 pub(super) struct Request<'a> {
     pub client: &'a Client,
     /// The client's until it is rewritten, and then the upstream's.
-    pub head: Parts,
+    pub head: Box<Parts>,
     pub body: RequestBody,
     pub summary: Summary,
     pub trust: Trust,
@@ -60,7 +60,7 @@ pub(super) struct Summary {
 impl<'a> Request<'a> {
     pub fn new(
         client: &'a Client,
-        head: Parts,
+        head: Box<Parts>,
         body: RequestBody,
         early_hints: EarlyHints<'a>,
         process: &ProcessConfig,

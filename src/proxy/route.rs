@@ -45,7 +45,7 @@ pub(super) fn follow<'a>(
 }
 
 fn enter(pool: &PoolView, request: &mut Request<'_>, snapshot: &Snapshot) -> Result<(), Refusal> {
-    request.record.pool = Some(pool.state.clone());
+    request.record.pool = Some(pool.state.of(request.client.worker.id));
     if let Some(upload) = request.body.upload() {
         let limits = snapshot.process.client;
         if let Some(max_bytes) = limits.max_body_bytes {

@@ -20,19 +20,16 @@ use crate::pool::Snapshot;
 use crate::upstream::{EarlyHints, RequestBody, UpstreamResponse};
 
 /// Serves one request, as far as the head of its response.
-pub(crate) fn handle<'a>(
+pub(crate) async fn handle<'a>(
     client: &'a Client,
-    head: Parts,
+    head: Box<Parts>,
     body: RequestBody,
     early_hints: EarlyHints<'a>,
-) -> impl Future<Output = respond::Response> {
-    // Outside the future, which would otherwise keep a second copy of the head.
+) -> respond::Response {
     let snapshot = client.worker.snapshot();
     let mut request = Request::new(client, head, body, early_hints, &snapshot.process);
-    async move {
-        let outcome = forward(&mut request, &snapshot).await;
-        respond(outcome, request)
-    }
+    let outcome = forward(&mut request, &snapshot).await;
+    respond(outcome, request)
 }
 
 async fn forward(

@@ -2,11 +2,11 @@
 
 use std::cell::RefCell;
 use std::io::{self, IoSlice};
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::task::{Context, Poll, Waker, ready};
 
-use bytes::{Buf, BytesMut};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use bytes::{Buf, BufMut, BytesMut};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio_rustls::TlsStream;
 
 use super::pipe::Pipe;
@@ -15,10 +15,12 @@ use super::write_batch::Packet;
 
 /// Larger reads gain little, and a slow reader holds what was read for it.
 const MAX_READ_BYTES: usize = 64 << 10;
+/// A read this long keeps the buffer that it went into, which spares a copy and wastes little.
+const KEPT_READ_BYTES: usize = 24 << 10;
 
 thread_local! {
-    /// Every stream reads into this and keeps a copy of just what came, so waiting takes no buffer.
-    static SCRATCH: RefCell<Box<[u8]>> = RefCell::new(vec![0; MAX_READ_BYTES].into());
+    /// Every stream reads into this and keeps just what came, so waiting takes no buffer.
+    static SCRATCH: RefCell<BytesMut> = RefCell::default();
 }
 
 pub(crate) struct Stream {
@@ -87,13 +89,17 @@ impl Stream {
     /// Adds up to `most` bytes to `unread`. Gives how many, which is 0 at the end of the stream.
     pub fn poll_fill(&mut self, cx: &mut Context<'_>, most: usize) -> Poll<io::Result<usize>> {
         SCRATCH.with_borrow_mut(|scratch| {
-            let mut buf = ReadBuf::new(&mut scratch[..most.min(MAX_READ_BYTES)]);
-            ready!(self.poll_receive(cx, &mut buf))?;
-            match self.unread.len() {
-                0 => self.unread = buf.filled().into(),
-                _ => self.unread.extend_from_slice(buf.filled()),
+            // Takes the same buffer back, if what was kept of it has been sent on by now.
+            scratch.reserve(MAX_READ_BYTES);
+            let mut room = (&mut *scratch).limit(most.min(MAX_READ_BYTES));
+            let count = ready!(pin!(Fresh(self).read_buf(&mut room)).poll(cx))?;
+            match (self.unread.len(), count) {
+                (0, KEPT_READ_BYTES..) => self.unread = scratch.split(),
+                (0, _) => self.unread = scratch[..].into(),
+                _ => self.unread.extend_from_slice(scratch),
             }
-            Poll::Ready(Ok(buf.filled().len()))
+            scratch.clear();
+            Poll::Ready(Ok(count))
         })
     }
 
@@ -170,6 +176,20 @@ impl Stream {
         let drained = pipe.poll_drain(cx, self.socket());
         self.sent += (before - pipe.len()) as u64;
         drained
+    }
+}
+
+/// A stream's input, less what is in `unread`.
+struct Fresh<'a>(&'a mut Stream);
+
+impl AsyncRead for Fresh<'_> {
+    #[inline]
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        self.0.poll_receive(cx, buf)
     }
 }
 

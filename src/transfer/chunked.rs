@@ -9,6 +9,8 @@ use hyper::body::Frame;
 
 /// For a chunk's size with its extensions, and unless another is given for the trailers.
 pub(super) const MAX_METADATA_BYTES: usize = 16 << 10;
+/// A longer chunk is not worth moving to join the one before.
+const MAX_MERGED_BYTES: usize = 4 << 10;
 const MAX_TRAILERS: usize = 1000;
 
 /// What comes next.
@@ -31,8 +33,8 @@ fn has_bare_feed(text: &[u8]) -> bool {
 }
 
 impl Decoder {
-    /// Takes what it can from `input`. All the data that is there comes as one frame, so that many
-    /// small chunks cost one write. `None` if it is done or needs more input.
+    /// Takes what it can from `input`. Small chunks that are there together come as one frame, so
+    /// that they cost one write. `None` if it is done or needs more input.
     pub fn decode(
         &mut self,
         input: &mut BytesMut,
@@ -45,6 +47,8 @@ impl Decoder {
                 let count = left.min((input.len() - at) as u64) as usize;
                 if data.is_empty() {
                     data = at..at;
+                } else if count > MAX_MERGED_BYTES {
+                    break Ok(());
                 } else {
                     input.copy_within(at..at + count, data.end);
                 }
@@ -133,8 +137,9 @@ pub(super) fn chunk(data: Bytes) -> [Bytes; 3] {
 }
 
 pub(super) fn last_chunk(trailers: Option<HeaderMap>) -> Bytes {
+    let Some(trailers) = trailers else { return Bytes::from_static(b"0\r\n\r\n") };
     let mut text = BytesMut::from("0\r\n");
-    for (name, value) in trailers.iter().flatten() {
+    for (name, value) in &trailers {
         for part in [name.as_ref(), &b": "[..], value.as_bytes(), b"\r\n"] {
             text.put_slice(part);
         }

@@ -14,7 +14,7 @@ use crate::rt::{Packet, Pipe, Stream};
 
 /// Once this much is queued, nothing more is read until it has been written.
 const QUEUE_BYTES: usize = 64 << 10;
-const QUEUE_PIECES: usize = 8;
+const QUEUE_PIECES: usize = 24;
 
 pub(crate) struct Pump<E> {
     framing: Framing,
@@ -124,12 +124,16 @@ impl<E> Pump<E> {
         sink: &mut Stream,
         packet: Packet,
     ) -> Poll<io::Result<usize>> {
-        let mut slices = [IoSlice::new(&self.head); QUEUE_PIECES + 4];
-        for (slice, piece) in slices[1..].iter_mut().zip(&self.queue) {
-            *slice = IoSlice::new(piece);
+        let head = IoSlice::new(&self.head);
+        match (self.queue.front(), self.queue.len()) {
+            (None, _) => sink.poll_send(cx, &[head], packet),
+            (Some(only), 1) if head.is_empty() => sink.poll_send(cx, &[IoSlice::new(only)], packet),
+            (Some(only), 1) => sink.poll_send(cx, &[head, IoSlice::new(only)], packet),
+            _ => {
+                let pieces = self.queue.iter().map(|piece| IoSlice::new(piece));
+                sink.poll_send(cx, &[head].into_iter().chain(pieces).collect::<Vec<_>>(), packet)
+            }
         }
-        let used = usize::from(self.head.is_empty())..slices.len().min(1 + self.queue.len());
-        sink.poll_send(cx, &slices[used], packet)
     }
 
     fn advance(&mut self, mut written: usize) {

@@ -9,9 +9,6 @@ use super::chunked::{Decoder, MAX_METADATA_BYTES};
 use super::source::{Framing, Polled};
 use crate::rt::{Pipe, Stream};
 
-/// Below this, two splices cost more than the two copies that they save.
-const SPLICE_BYTES: u64 = 32 << 10;
-
 pub(crate) struct BodyReader(State);
 
 enum State {
@@ -23,6 +20,9 @@ enum State {
 }
 
 impl BodyReader {
+    /// Below this, two splices cost more than the two copies that they save.
+    pub const SPLICE_BYTES: u64 = 32 << 10;
+
     pub fn new(framing: Framing) -> Self {
         Self::with_trailers_up_to(MAX_METADATA_BYTES, framing)
     }
@@ -72,7 +72,7 @@ impl BodyReader {
     /// See [`Source::splice`](super::Source::splice).
     #[inline]
     pub fn splice(&mut self, stream: &mut Stream) -> Option<Pipe> {
-        let State::Length(left @ SPLICE_BYTES..) = &mut self.0 else { return None };
+        let State::Length(left @ Self::SPLICE_BYTES..) = &mut self.0 else { return None };
         if !stream.is_plain() || !stream.unread.is_empty() {
             return None;
         }

@@ -160,3 +160,44 @@ fn a_long_pipeline_is_served_to_its_end() {
     conn.send("GET / HTTP/1.1\r\nHost: a\r\n\r\n".repeat(500)).unwrap();
     assert!((0..500).all(|_| conn.response().unwrap().text() == "a"));
 }
+
+/// The upstream closes each connection after one response, without saying so.
+#[test]
+fn a_post_that_finds_a_closed_connection_is_sent_again_and_arrives_once() {
+    let origin = Origin::new("a", |head, conn| {
+        let body = conn.body(head)?.body;
+        // The response and the FIN then share a packet.
+        socket2::SockRef::from(conn.stream()).set_tcp_cork(true)?;
+        conn.respond(200, &[], body)?;
+        Err(std::io::ErrorKind::Other.into())
+    });
+    let proxy = Ringway::before(&origin, &[]);
+    let mut conn = proxy.connect();
+    for key in keys(200) {
+        conn.send_request("POST /", &[], key.as_bytes()).unwrap();
+    }
+    for key in keys(200) {
+        assert_eq!(conn.response().unwrap().text(), key);
+    }
+    assert_eq!(origin.count(), 200);
+}
+
+#[test]
+fn a_post_is_not_sent_again_once_the_upstream_may_have_read_it() {
+    for ending in ["/close", "/reset", "/unread"] {
+        let origin = Origin::new("a", |head, conn| {
+            match head.target() {
+                "/" => return conn.body(head).and_then(|_| conn.respond(200, &[], "")),
+                "/reset" => conn.body(head).map(|_| conn.reset_on_close())?,
+                "/close" => drop(conn.body(head)?),
+                _ => {}
+            }
+            Err(std::io::ErrorKind::Other.into())
+        });
+        let proxy = Ringway::before(&origin, &[]);
+        let mut conn = proxy.connect();
+        assert_eq!(conn.request("POST /", &[], b"x").unwrap().status(), 200);
+        let response = conn.request(&format!("POST {ending}"), &[], &noise(12_000)).unwrap();
+        assert_eq!((response.refusal(), origin.count()), ((502, "connection_terminated"), 2));
+    }
+}

@@ -46,7 +46,7 @@ async fn search(
         return Err(Refusal::NoFreshCopy);
     }
     let spill = order.iter().take_while(|&&it| plan.is_fresh(it) && !plan.is_draining(it)).count();
-    let mut choices = Choices::among(pool, &order, spill, now);
+    let mut choices = Choices::among(pool, request.client.worker.id, &order, spill, now);
     let mut served = request.send(pool, &mut choices).await?;
     let reroute = &mut request.record.attempts.reroute;
     *reroute = reroute.or_else(|| why_not_owner(served.member, subject, &plan, now));

@@ -91,7 +91,16 @@ async fn pass_on(
     let mut members = plan.ask_order(|_| false);
     members.retain(|&member| !plan.is_draining(member));
     let served = request
-        .send(subject.pool, &mut Choices::among(subject.pool, &members, 0, Instant::now()))
+        .send(
+            subject.pool,
+            &mut Choices::among(
+                subject.pool,
+                request.client.worker.id,
+                &members,
+                0,
+                Instant::now(),
+            ),
+        )
         .await?;
     if !request.head.method.is_safe() && served.response.status().is_success() {
         let ledger = &subject.custody.ledger;

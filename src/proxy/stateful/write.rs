@@ -33,7 +33,8 @@ pub(super) async fn streamed(
 ) -> Outcome {
     let plan = subject.write_plan(kind);
     let owners = owners(&request.head, subject, &plan, kind)?;
-    let mut choices = Choices::among(subject.pool, &owners, 0, Instant::now());
+    let mut choices =
+        Choices::among(subject.pool, request.client.worker.id, &owners, 0, Instant::now());
     let outcome = request.send(subject.pool, &mut choices).await;
     subject.custody.ledger.note(Change::Depth(plan.depth(&choices.tried())));
     let served = outcome?;
@@ -69,7 +70,7 @@ pub(super) async fn spooled(
     let (lock, name) = (subject::lock(pool, &resource).await?, config.name.clone());
     let (worker, caller) = (request.client.worker.clone(), request.caller());
     let busy = Busy::new(&worker);
-    let copier = Copier { head, spool: Rc::new(spool), kind, worker, caller };
+    let copier = Copier { head: *head, spool: Rc::new(spool), kind, worker, caller };
     // A task of its own, so that the copies are made even if the client leaves.
     let written = tokio::task::spawn_local(async move {
         let (_held, mut log) = ((lock, busy), AttemptLog::default());
@@ -171,7 +172,7 @@ async fn judge(
     let (pool, now) = (subject.pool, Instant::now());
     let (mut head, body) = (copier.head.clone(), RequestBody::spooled(&copier.spool));
     let mut attempts = Attempts::new(pool, &mut head, &body, &copier.worker, &copier.caller);
-    let mut choices = Choices::among(pool, owners, 0, now);
+    let mut choices = Choices::among(pool, copier.worker.id, owners, 0, now);
     let outcome = attempts.run(&mut choices, log, now).await;
     tally.sent = choices.tried();
     let mut served = outcome?;

@@ -6,7 +6,6 @@ use bytes::Buf;
 use http::Version;
 use http::header::EXPECT;
 use http::request::Parts;
-use hyper::body::Body;
 
 use crate::config::ProcessConfig;
 use crate::heads::{HeadReader, ParsedRequest, parse_request};
@@ -14,7 +13,7 @@ use crate::server::connection::SharedStream;
 use crate::transfer::{BodyReader, Framing, Http1Receiver};
 
 pub(super) struct RequestHead {
-    pub head: Parts,
+    pub head: Box<Parts>,
     pub body: Option<Http1Receiver>,
     pub length: Option<u64>,
     /// It had both a length and chunks, so no request may follow it (RFC 9112 §6.1).
@@ -30,15 +29,14 @@ pub(super) fn poll(
     process: &ProcessConfig,
 ) -> Poll<Result<RequestHead, Vec<u8>>> {
     let (stream, limit) = (&mut *shared.borrow_mut(), process.client.max_header_bytes);
-    let ((head, announced), head_length) = loop {
+    let (head, length, head_length) = loop {
         let arrived = ready!(reader.poll(cx, stream, limit)).map_err(|_| Vec::new())?;
         match parse_request(&mut stream.unread, arrived.len(), process) {
-            ParsedRequest::Whole(request) => break (request.into_parts(), arrived.len()),
+            ParsedRequest::Whole(head, length) => break (head, length, arrived.len()),
             ParsedRequest::Refused(response) => return Poll::Ready(Err(response)),
             ParsedRequest::Unfinished => {}
         }
     };
-    let length = announced.size_hint().exact();
     let is_ambiguous = length.is_none() && gives_length(&stream.unread[..head_length]);
     stream.unread.advance(head_length);
     let body = (length != Some(0)).then(|| {

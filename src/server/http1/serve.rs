@@ -116,7 +116,7 @@ async fn exchange(connection: &mut Connection) -> Result<Box<Outgoing>, Ending> 
 async fn read_head(connection: &mut Connection) -> Result<(RequestHead, HeaderCase), Ending> {
     connection.watchdog.enter(Phase::ReadingHead(0));
     let (snapshot, stream) = (connection.client.worker.snapshot(), connection.stream.clone());
-    let (process, mut reader) = (&snapshot.process, HeadReader::default());
+    let (process, mut reader) = (&snapshot.process, HeadReader::new(heads::READ_BYTES));
     let head = poll_fn(|cx| request_head::poll(cx, &mut reader, &stream, process));
     let (farewell, ending) = match connection.watch(head).await {
         Ok(Ok(head)) => return Ok((head, process.header_case)),

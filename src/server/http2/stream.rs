@@ -46,7 +46,7 @@ fn begin<'a>(
         let cut = async move { *context.input_ended.wait().await };
         RequestBody::http2(Http2Receiver::new(body, cut), length)
     };
-    proxy::handle(&context.client, head, body, Some(hint))
+    proxy::handle(&context.client, Box::new(head), body, Some(hint))
 }
 
 /// Gives the access log's line, if h2 has written the whole response.

@@ -14,10 +14,10 @@ use tokio::time::{Instant, sleep};
 use super::body::{Http1Body, Keep};
 use super::idle::{IdleConnections, PooledConnection, SharedTransport};
 use super::sender::Sender;
-use crate::headers::{self, HopByHop, Persistence};
-use crate::heads::{Arrived, HeadReader, ResponseParser};
+use crate::headers::{HopByHop, Persistence};
+use crate::heads::{self, Arrived, HeadReader, ResponseParser};
 use crate::rt::{Stream, Task};
-use crate::transfer::{Broken, Framing};
+use crate::transfer::{BodyReader, Broken, Framing};
 use crate::upstream::attempt::{Attempt, ResponseDeadline};
 use crate::upstream::failure::{Cause, Delivery, Failure};
 use crate::upstream::interim::Interim;
@@ -59,8 +59,10 @@ pub(in crate::upstream) async fn exchange<B>(
     let offset = transport.borrow_mut().stream.socket().written();
     let interim = Interim::new(attempt);
     let sending = Sending::UnderWay(Sender::new(attempt, interim.upload_reader()));
-    let mut exchange =
-        Exchange { deadline, parser, interim, sending, reader: HeadReader::default() };
+    // What comes with the head is copied, which beats a second read but not a splice.
+    let reader =
+        HeadReader::new(if connection.had_long_body { heads::READ_BYTES } else { usize::MAX });
+    let mut exchange = Exchange { deadline, parser, interim, sending, reader };
     let mut head = match poll_fn(|cx| exchange.poll(cx, transport)).await {
         Ok(head) => head,
         Err(failure) => return Err(Box::pin(judge(failure, &connection, offset, attempt)).await),
@@ -98,6 +100,7 @@ pub(in crate::upstream) async fn exchange<B>(
         at_most_until,
     });
     let length = if let Framing::Length(length) = framing { Some(length) } else { None };
+    connection.had_long_body = length.is_some_and(|length| length > BodyReader::SPLICE_BYTES);
     Ok(Response::from_parts(
         head,
         wrap(Http1Body::new(connection, framing, keep), length, uploading),
@@ -204,8 +207,7 @@ fn framing(head: &mut Parts, found: HopByHop, method: &Method) -> Option<Framing
         _ if found.transfer_encoding && head.version == Version::HTTP_10 => return None,
         _ if found.transfer_encoding => Framing::Chunked,
         _ if !found.content_length => Framing::UntilClose,
-        _ if !found.settle_length(&mut head.headers) => return None,
-        _ => Framing::Length(headers::content_length(&head.headers)?),
+        _ => Framing::Length(found.length(&mut head.headers)?),
     })
 }
 
@@ -218,4 +220,72 @@ fn upload_rest(mut sending: Sending, transport: SharedTransport) -> impl Future<
             Err(_) => Poll::Ready(()),
         }
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+    use std::net::{Shutdown, TcpListener, TcpStream};
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::config::{Address, HeaderCase, Protocol, Timeouts};
+    use crate::rt::{self, Family, Socket};
+    use crate::upstream::{Caller, ClientId, Endpoint, RequestBody, Reuse};
+
+    /// Sends a POST over an idle connection, whose far end is `closed` after the reactor last looked.
+    async fn post_after(close: impl FnOnce(TcpStream) -> Option<TcpStream>) -> Failure {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let near = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+        near.set_nonblocking(true).unwrap();
+        let stream = Stream::plain(Socket::adopt(near.into(), Family::Tcp).unwrap());
+        let mut connection = PooledConnection::new(stream);
+        connection.is_reused = true;
+        let _batcher = Task::spawn(rt::batch_writes());
+        sleep(Duration::from_millis(1)).await;
+        let _far = close(listener.accept().unwrap().0);
+
+        let endpoint = &Arc::new(Endpoint {
+            address: Address::parse_tcp("127.0.0.1:1").unwrap(),
+            sockets: Vec::new(),
+            protocol: Protocol::Http1,
+            tls: None,
+            header_case: HeaderCase::Lower,
+        });
+        let head = &http::Request::post("/").body(()).unwrap().into_parts().0;
+        let (body, timeouts) = (&RequestBody::whole("x".into()), &Timeouts::default());
+        body.upload().unwrap().keep_for_replay(Protocol::Http1);
+        let caller = &Caller { connection: ClientId::default().owner(), signs_in: false };
+        let (reuse, now) = (Reuse::Any, Instant::now());
+        let attempt =
+            &Attempt { endpoint, caller, head, body, timeouts, reuse, early_hints: None, now };
+        let deadline = ResponseDeadline { attempt, sent_at: now, limit: timeouts.response };
+        let (idle, parser) = Default::default();
+        exchange(connection, &idle, &parser, &deadline, |_, _, _| ()).await.unwrap_err()
+    }
+
+    #[test]
+    #[cfg(target_os = "linux")]
+    fn a_post_counts_as_unsent_only_if_it_met_a_closed_socket() {
+        let closed = |_| None;
+        let reset = |far: TcpStream| {
+            socket2::SockRef::from(&far).set_linger(Some(Duration::ZERO)).unwrap();
+            None
+        };
+        let still_reading = |far: TcpStream| far.shutdown(Shutdown::Write).ok().map(|()| far);
+        let cut_short = |mut far: TcpStream| far.write_all(b"HTTP/1.1 2").ok().and(None);
+        let cases: [(fn(_) -> _, _); 4] = [
+            (closed, Delivery::Unsent),
+            (reset, Delivery::Unsent),
+            (still_reading, Delivery::Sent),
+            (cut_short, Delivery::Responded),
+        ];
+        for (close, delivery) in cases {
+            let failure = rt::runtime().unwrap().block_on(post_after(close));
+            assert_eq!(
+                (failure.delivery, failure.stale),
+                (delivery, delivery != Delivery::Responded)
+            );
+        }
+    }
 }

@@ -39,12 +39,14 @@ pub(in crate::upstream) struct PooledConnection {
     pub owner: Option<Owner>,
     /// It has been idle, so the upstream is within its rights to have closed it.
     pub is_reused: bool,
+    /// Its last response was one to splice, so the next may well be too.
+    pub(super) had_long_body: bool,
 }
 
 impl PooledConnection {
     pub fn new(stream: Stream) -> Self {
         let transport = Rc::new(RefCell::new(Transport { stream, alarm: Alarm::default() }));
-        Self { transport, owner: None, is_reused: false }
+        Self { transport, owner: None, is_reused: false, had_long_body: true }
     }
 
     /// False if the reactor has seen the upstream close it or send something.
