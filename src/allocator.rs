@@ -8,18 +8,28 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 use std::ptr::NonNull;
 
-/// Sizes are rounded up to this, which is also every block's alignment, as far as `COARSE_STEP`.
+/// Sizes are rounded up to this, which is also the blocks' alignment, as far as `COARSE_STEP`.
 const FINE_STEP: usize = 16;
 const COARSE_STEP: usize = 1024;
 /// hyper's tables for parsing a head are this large.
 const LARGEST: usize = 32 << 10;
+/// tokio's tasks are aligned to this, and the system is slow to find such a block.
+const WIDE_STEP: usize = 128;
+const LARGEST_WIDE: usize = 2048;
+/// Where each kind of class ends.
 const FINE_CLASSES: usize = COARSE_STEP / FINE_STEP;
-const CLASSES: usize = FINE_CLASSES + LARGEST / COARSE_STEP - 1;
-/// With every stack full, a thread keeps under 11 MiB.
-const DEPTH: usize = 128;
-/// A request keeps no block larger than hyper's buffers while it waits, so few are needed.
-const BUFFER_BYTES: usize = 8 << 10;
-const LARGE_DEPTH: usize = 4;
+const COARSE_CLASSES: usize = FINE_CLASSES + LARGEST / COARSE_STEP - 1;
+const CLASSES: usize = COARSE_CLASSES + LARGEST_WIDE / WIDE_STEP;
+
+/// How many blocks of a size are kept. With every stack full, that is under 17 MiB for a thread.
+const fn depth(size: usize) -> usize {
+    match size {
+        ..=512 => 512,
+        // A request keeps nothing larger than hyper's read buffer while it waits.
+        513..=8192 => 128,
+        _ => 4,
+    }
+}
 
 pub struct Allocator;
 
@@ -42,7 +52,9 @@ impl SizeClass {
     #[inline]
     fn of(layout: Layout) -> Option<Self> {
         match layout.size().wrapping_sub(1) {
-            _ if layout.align() > FINE_STEP => None,
+            last if layout.align() > FINE_STEP => (layout.align() <= WIDE_STEP
+                && last < LARGEST_WIDE)
+                .then_some(Self(COARSE_CLASSES + last / WIDE_STEP)),
             last @ ..COARSE_STEP => Some(Self(last / FINE_STEP)),
             last @ ..LARGEST => Some(Self(FINE_CLASSES - 1 + last / COARSE_STEP)),
             _ => None,
@@ -50,17 +62,22 @@ impl SizeClass {
     }
 
     const fn size(self) -> usize {
-        match self.0.checked_sub(FINE_CLASSES) {
-            None => (self.0 + 1) * FINE_STEP,
-            Some(coarse) => (coarse + 2) * COARSE_STEP,
+        match self.0 {
+            ..FINE_CLASSES => (self.0 + 1) * FINE_STEP,
+            FINE_CLASSES..COARSE_CLASSES => (self.0 - FINE_CLASSES + 2) * COARSE_STEP,
+            COARSE_CLASSES.. => (self.0 - COARSE_CLASSES + 1) * WIDE_STEP,
         }
+    }
+
+    fn layout(self) -> Option<Layout> {
+        let align = if self.0 < COARSE_CLASSES { FINE_STEP } else { WIDE_STEP };
+        Layout::from_size_align(self.size(), align).ok()
     }
 }
 
 /// What the system is asked for in place of `layout`.
 fn rounded(layout: Layout) -> Layout {
-    let of_class = |class: SizeClass| Layout::from_size_align(class.size(), FINE_STEP).ok();
-    SizeClass::of(layout).and_then(of_class).unwrap_or(layout)
+    SizeClass::of(layout).and_then(SizeClass::layout).unwrap_or(layout)
 }
 
 /// The start of a block that is on a stack.
@@ -105,12 +122,11 @@ struct Stacks([Stack; CLASSES]);
 
 impl Stacks {
     const fn new() -> Self {
-        let mut stacks =
-            [const { Stack { top: Cell::new(None), room: Cell::new(DEPTH) } }; CLASSES];
-        let mut class = CLASSES - 1;
-        while SizeClass(class).size() > BUFFER_BYTES {
-            stacks[class].room = Cell::new(LARGE_DEPTH);
-            class -= 1;
+        let mut stacks = [const { Stack { top: Cell::new(None), room: Cell::new(0) } }; CLASSES];
+        let mut class = 0;
+        while class < CLASSES {
+            stacks[class].room = Cell::new(depth(SizeClass(class).size()));
+            class += 1;
         }
         Self(stacks)
     }
@@ -120,7 +136,7 @@ impl Drop for Stacks {
     fn drop(&mut self) {
         for (class, stack) in self.0.iter().enumerate() {
             while let Some(block) = stack.pop()
-                && let Ok(layout) = Layout::array::<u8>(SizeClass(class).size())
+                && let Some(layout) = SizeClass(class).layout()
             {
                 // SAFETY: it was allocated with that class, and only the stack had it.
                 unsafe { release(block, layout) };
@@ -186,7 +202,7 @@ mod tests {
         let (mut random, mut live) = (fastrand::Rng::with_seed(1), Vec::<(*mut u8, Layout)>::new());
         for _ in 0..50_000 {
             let most = [64, 2 * COARSE_STEP, 2 * LARGEST][random.usize(..3)];
-            let layout = Layout::from_size_align(random.usize(1..=most), 1 << random.u8(..7));
+            let layout = Layout::from_size_align(random.usize(1..=most), 1 << random.u8(..9));
             let layout = layout.unwrap();
             // SAFETY: each block is used within its layout, and freed once.
             unsafe {
@@ -211,12 +227,14 @@ mod tests {
             let smallest = (0..CLASSES).find(|&class| SizeClass(class).size() >= size);
             assert_eq!(Some(class.0), smallest);
         }
+        let kept = (0..CLASSES).map(|class| SizeClass(class).size()).map(|size| size * depth(size));
+        assert!(kept.sum::<usize>() < 17 << 20);
     }
 
     #[test]
     fn the_block_freed_last_comes_back_first_and_a_stack_is_bounded() {
-        let boxes: Vec<_> = (0..2 * DEPTH).map(|_| Box::new([0u8; 7000])).collect();
-        let last_kept = boxes[DEPTH - 1].as_ptr();
+        let boxes: Vec<_> = (0..2 * depth(7000)).map(|_| Box::new([0u8; 7000])).collect();
+        let last_kept = boxes[depth(7000) - 1].as_ptr();
         drop(boxes);
         let next = std::hint::black_box(Box::new([0u8; 7100]));
         assert_eq!(next.as_ptr(), last_kept);

@@ -83,6 +83,16 @@ impl ResponseBody {
         }
     }
 
+    /// Comes before the head is sent. At the head of a refusal some releases of curl end their
+    /// HTTP/2 upload short of its length, and h2 then resets the stream with the body unsent.
+    pub async fn gather_refusal(&mut self) {
+        if let (Some(_), Content::Upstream(body)) = (&self.unwanted, &mut self.content)
+            && !body.is_at_end()
+        {
+            Box::pin(body.gather()).await;
+        }
+    }
+
     /// After a 101: the upstream's connection, and how long both sides may be silent.
     pub fn take_tunnel(&mut self) -> Option<(Stream, Option<Duration>)> {
         let Content::Upstream(body) = &mut self.content else { return None };

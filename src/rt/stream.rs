@@ -90,8 +90,11 @@ impl Stream {
     pub fn poll_fill(&mut self, cx: &mut Context<'_>, most: usize) -> Poll<io::Result<usize>> {
         SCRATCH.with_borrow_mut(|scratch| {
             // Takes the same buffer back, if what was kept of it has been sent on by now.
-            scratch.reserve(MAX_READ_BYTES);
-            let mut room = (&mut *scratch).limit(most.min(MAX_READ_BYTES));
+            if !scratch.try_reclaim(MAX_READ_BYTES) && scratch.capacity() < KEPT_READ_BYTES {
+                *scratch = BytesMut::with_capacity(MAX_READ_BYTES);
+            }
+            let room = scratch.capacity();
+            let mut room = (&mut *scratch).limit(most.min(room));
             let count = ready!(pin!(Fresh(self).read_buf(&mut room)).poll(cx))?;
             match (self.unread.len(), count) {
                 (0, KEPT_READ_BYTES..) => self.unread = scratch.split(),

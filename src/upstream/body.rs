@@ -6,7 +6,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
 use super::attempt::Attempt;
 use super::failure::{Blame, Cause, Delivery, Failure};
@@ -18,6 +18,8 @@ use crate::rt::{Alarm, Pipe, Stream, Task};
 use crate::transfer::{Polled, ReadAhead, Source};
 
 const SKIM_BYTES: usize = 64 << 10;
+const GATHER_BYTES: usize = 16 << 10;
+const GATHER_TIME: Duration = Duration::from_secs(1);
 /// An upstream that was kept waiting for this long may have given up on the client.
 const HELD_BACK: Duration = Duration::from_millis(250);
 
@@ -90,6 +92,24 @@ impl UpstreamBody {
     pub fn put_back(&mut self, read: ReadAhead<Failure>) {
         self.length = self.length.map(|left| left + read.data.len() as u64);
         self.read_ahead = Some(Box::new(read));
+    }
+
+    /// Waits a moment for a short body, so that it can be passed on in one piece.
+    pub async fn gather(&mut self) {
+        if self.read_ahead.is_some() {
+            return;
+        }
+        let (mut read, mut data) = (ReadAhead::default(), Vec::new());
+        let gathering = async {
+            while data.len() < GATHER_BYTES
+                && let Some(more) = read.sort(poll_fn(|cx| self.poll_frame(cx)).await)
+            {
+                data.extend_from_slice(&more);
+            }
+        };
+        let _ = timeout(GATHER_TIME, gathering).await;
+        read.data = data.into();
+        self.put_back(read);
     }
 
     /// Reads and drops a short body, so that the connection ends cleanly or is used again.

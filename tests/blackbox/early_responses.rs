@@ -2,6 +2,7 @@
 
 use std::sync::mpsc;
 
+use crate::support::modern::*;
 use crate::support::*;
 
 const EXPECT: &[&str] = &["Expect: 100-continue", "Content-Length: 4"];
@@ -17,6 +18,27 @@ fn a_413_during_a_large_upload_reaches_the_client() {
         let response = proxy.request("POST /", &[], &vec![0; 64 << 20]);
         assert_eq!((response.status(), response.text().as_str()), (413, "no"));
     }
+}
+
+#[test]
+fn a_refusal_is_whole_for_an_http2_client_that_ends_its_upload_short_at_the_head() {
+    run(async {
+        let origin = Origin::new("a", |_, conn| {
+            conn.send("HTTP/1.1 413 Too Large\r\nContent-Length: 2\r\n\r\n")?;
+            // The pace is the input here: time for the client to act on a head that came alone.
+            std::thread::sleep(std::time::Duration::from_millis(100));
+            conn.send("no")
+        });
+        let proxy = Ringway::before(&origin, &[]);
+        let client = FrameClient::connect(&proxy).await;
+        let request = http::Request::post("http://a/").header("content-length", 100).body(());
+        let mut sender = client.0.clone().ready().await.unwrap();
+        let (response, mut upload) = sender.send_request(request.unwrap(), false).unwrap();
+        let mut response = response.await.unwrap();
+        upload.send_data(bytes::Bytes::new(), true).unwrap();
+        assert_eq!(response.status(), 413);
+        assert_eq!(read_all(response.body_mut()).await.unwrap().0, b"no");
+    });
 }
 
 #[test]

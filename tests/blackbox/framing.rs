@@ -170,3 +170,30 @@ fn a_repeated_length_becomes_one() {
     let origin = Origin::saying("HTTP/1.1 200 OK\r\nContent-Length: 2, 2\r\n\r\nhi");
     assert_eq!(Ringway::before(&origin, &[]).get("k").header("content-length"), Some("2"));
 }
+
+#[test]
+fn a_spliced_upload_ends_where_the_next_request_begins() {
+    let origin = Origin::new("a", |head, conn| {
+        let body = conn.body(head)?.body;
+        conn.respond(200, &[], format!("{} {}", body.len(), body == noise(body.len())))
+    });
+    let proxy = Ringway::before(&origin, &[]);
+    let (mut conn, lengths) = (proxy.connect(), [300_000, 0, 41_000, 1, 1_000_003, 32_768]);
+    for length in lengths {
+        conn.send_request("POST /", &[], &noise(length)).unwrap();
+    }
+    for length in lengths {
+        assert_eq!(conn.response().unwrap().text(), format!("{length} true"));
+    }
+}
+
+#[test]
+fn a_bare_line_feed_in_a_chunked_upload_is_refused() {
+    let origin = Origin::echo();
+    let proxy = Ringway::before(&origin, &[]);
+    for body in ["1;a\nb\r\nx\r\n0\r\n\r\n", "1\nx\r\n0\r\n\r\n", "0\r\nT: 1\n\r\n"] {
+        let head = "POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n";
+        let response = proxy.raw(format!("{head}{body}"));
+        assert_eq!(response.refusal(), (400, "http_request_error"), "{body:?}");
+    }
+}

@@ -37,7 +37,9 @@ fn begin<'a>(
     request: Request<RecvStream>,
     hint: &'a dyn Fn(HeaderMap),
 ) -> impl Future<Output = Response> {
-    let (head, body) = request.into_parts();
+    let (mut head, body) = request.into_parts();
+    // For `Host` and the forwarded headers, so that the map grows once.
+    let _ = head.headers.try_reserve(4);
     let body = if body.is_end_stream() {
         RequestBody::Empty
     } else {
@@ -72,6 +74,7 @@ pub(super) async fn serve(
         .await?
     };
 
+    body.gather_refusal().await;
     // RFC 9113 §8.2.2.
     if head.status == StatusCode::UPGRADE_REQUIRED {
         head.headers.remove(UPGRADE);
