@@ -17,7 +17,7 @@ use crate::headers;
 use crate::metrics::QueueExit;
 use crate::pool::{Choice, Choices, InFlight, Member, PoolView};
 use crate::upstream::{
-    Attempt, Caller, Delivery, EarlyHints, Failure, RequestBody, Reuse, UpstreamResponse,
+    Attempt, Caller, Delivery, EarlyHints, Failure, RequestBody, Reuse, Upload, UpstreamResponse,
 };
 
 /// An HTTP/2 upstream that renews its connections often can turn one request away several times.
@@ -190,18 +190,14 @@ impl<'a> Attempts<'a> {
             edits.apply(&mut self.head.headers, &member.upstream.name);
             self.head.headers.entry(HOST).or_insert_with(|| member.endpoint.host_header());
         }
-        let reuse = match self.body.upload() {
-            None if self.head.method.is_idempotent() => Reuse::Any,
-            Some(upload) if !upload.is_short() => Reuse::Checked,
-            _ => Reuse::CheckedIfOld,
-        };
+        let is_kept = self.body.upload().is_none_or(Upload::is_short);
         let mut attempt = Attempt {
             endpoint: &member.endpoint,
             head: self.head,
             body: self.body,
             caller: self.caller,
             timeouts: &self.pool.config.timeouts,
-            reuse,
+            reuse: if is_kept { Reuse::Any } else { Reuse::Checked },
             early_hints: self.early_hints,
             now,
         };

@@ -14,7 +14,7 @@ use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
 use super::send_queue::{self, Part};
-use super::write_batch::{self, Packet, Shared};
+use super::write_batch::{self, FIN, Packet, Shared};
 
 pub(crate) struct Socket {
     shared: Rc<Shared>,
@@ -90,16 +90,15 @@ impl Socket {
         self.delivered
     }
 
-    /// Whether the far end had closed before any byte from `offset` on reached it, once that is
-    /// known. Its FIN then acknowledged none of them, and it met them with a reset.
-    pub fn was_closed_before(&mut self, offset: u64) -> Option<bool> {
-        use io::ErrorKind::{BrokenPipe, ConnectionReset};
-        self.hangup();
-        match self.shared.failure.get() {
-            _ if self.written == offset => Some(true),
-            _ if self.delivered() > offset => Some(false),
-            failure => failure.map(|kind| matches!(kind, BrokenPipe | ConnectionReset)),
-        }
+    /// Makes the next write fail, with none of it sent, if the far end has closed by then.
+    pub fn guard_next_write(&self) {
+        self.shared.is_guarded.set(true);
+    }
+
+    /// Sends nothing more, not even a deferred write. Gives how many bytes the kernel has taken.
+    pub fn abandon_output(&self) -> u64 {
+        self.shared.note(&io::ErrorKind::BrokenPipe.into());
+        self.written - self.shared.deferred.get() as u64
     }
 
     /// False if the reactor has seen no input, and no end of it, since a read last had to wait.
@@ -156,11 +155,6 @@ impl Socket {
 
     /// Asks the kernel, which sees a FIN even behind unread input.
     pub fn hangup(&self) -> Hangup {
-        #[cfg(target_os = "linux")]
-        const FIN: PollFlags = PollFlags::RDHUP;
-        #[cfg(not(target_os = "linux"))]
-        const FIN: PollFlags = PollFlags::HUP;
-
         let stream = self.shared.stream.borrow();
         let mut fds = [PollFd::new(&*stream, FIN | PollFlags::IN)];
         let _ = rustix::event::poll(&mut fds, Some(&Timespec::default()));
@@ -195,6 +189,7 @@ impl Socket {
         write: impl FnMut(BorrowedFd<'_>) -> io::Result<usize>,
     ) -> Poll<io::Result<usize>> {
         self.is_blocked = true;
+        write_batch::check_guarded(std::slice::from_ref(&self.shared));
         ready!(self.shared.poll_settled(cx))?;
         let count = ready!(self.shared.poll_write_with(cx, write))?;
         (self.is_blocked, self.written) = (false, self.written + count as u64);

@@ -173,6 +173,11 @@ impl Stream {
         Pin::new(self).poll_flush(cx)
     }
 
+    /// Only for a plain stream with nothing unread. See [`Pipe::fill`].
+    pub fn fill_pipe(&mut self, most: u64) -> Option<Pipe> {
+        Pipe::fill(self.socket(), most).inspect(|pipe| self.received += pipe.len() as u64)
+    }
+
     /// Only for a plain stream. Ready when the pipe is empty.
     pub fn poll_splice(&mut self, cx: &mut Context<'_>, pipe: &mut Pipe) -> Poll<io::Result<()>> {
         let before = pipe.len();

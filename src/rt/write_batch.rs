@@ -10,6 +10,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::rc::{Rc, Weak};
 use std::task::{Context, Poll, Waker, ready};
 
+use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::net::Shutdown;
 use socket2::SockRef;
 use tokio::io::Interest;
@@ -21,6 +22,11 @@ use super::task::{Task, wake};
 const MAX_WRITE_BYTES: usize = 4096;
 /// A batch this long has gained all that it can, and its first write has waited long enough.
 const MAX_WRITES: usize = 256;
+
+#[cfg(target_os = "linux")]
+pub(super) const FIN: PollFlags = PollFlags::RDHUP;
+#[cfg(not(target_os = "linux"))]
+pub(super) const FIN: PollFlags = PollFlags::HUP;
 
 /// Whether a write may wait in the kernel to share a packet with what follows.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -59,6 +65,8 @@ pub(super) struct Shared {
     pub failure: Cell<Option<io::ErrorKind>>,
     /// The owner has shut it down. The FIN follows any deferred write, in the same packet.
     pub is_shut: Cell<bool>,
+    /// Its next write is to fail unsent if the far end has closed.
+    pub is_guarded: Cell<bool>,
     /// The owner, if it is waiting to write again.
     writer: Cell<Option<Waker>>,
     /// Sends what the kernel had no room for. It ends with the socket.
@@ -84,6 +92,7 @@ impl Shared {
             deferred: Cell::new(0),
             failure: Cell::new(None),
             is_shut: Cell::new(false),
+            is_guarded: Cell::new(false),
             writer: Cell::new(None),
             retry: Cell::new(None),
         })
@@ -162,6 +171,9 @@ impl Shared {
 
     /// Sends what the kernel will take of the deferred write, whose whole is `bytes`.
     fn send_deferred(&self, socket: BorrowedFd<'_>, bytes: &[u8]) -> io::Result<usize> {
+        if let Some(failure) = self.failure.get() {
+            return Err(failure.into());
+        }
         let packet = if self.is_shut.get() { Packet::Continued } else { Packet::Complete };
         let count =
             send(socket, &[IoSlice::new(&bytes[bytes.len() - self.deferred.get()..])], packet)?;
@@ -184,6 +196,7 @@ impl Shared {
 
 impl WriteBatch {
     fn send(&mut self) {
+        check_guarded(&self.sockets);
         let mut rest = &self.bytes[..];
         for socket in self.sockets.drain(..) {
             let bytes;
@@ -194,6 +207,21 @@ impl WriteBatch {
             }
         }
         self.bytes.clear();
+    }
+}
+
+/// Fails each guarded socket whose far end has closed, with one system call for them all.
+#[inline]
+pub(super) fn check_guarded(sockets: &[Rc<Shared>]) {
+    let guarded: Vec<_> = sockets.iter().filter(|socket| socket.is_guarded.take()).collect();
+    if guarded.is_empty() {
+        return;
+    }
+    let streams: Vec<_> = guarded.iter().map(|socket| socket.stream.borrow()).collect();
+    let mut fds: Vec<_> = streams.iter().map(|stream| PollFd::new(&**stream, FIN)).collect();
+    let _ = rustix::event::poll(&mut fds, Some(&Timespec::default()));
+    for (socket, _) in guarded.iter().zip(&fds).filter(|(_, fd)| !fd.revents().is_empty()) {
+        socket.note(&io::ErrorKind::BrokenPipe.into());
     }
 }
 

@@ -78,13 +78,17 @@ impl Decoder {
         let (next, count) = match (*self, input) {
             (Self::Size, [first, ..]) => {
                 let line = &input[..input.len().min(MAX_METADATA_BYTES)];
-                // httparse would take an empty line for the last chunk.
-                match httparse::parse_chunk_size(line).ok().filter(|_| first.is_ascii_hexdigit()) {
-                    Some(Status::Complete((count, _))) if has_bare_feed(&line[..count]) => {
+                // httparse would count these towards its 16 digits.
+                let is_padding = |pair: &&[u8]| pair[0] == b'0' && pair[1].is_ascii_hexdigit();
+                let zeros = line.windows(2).take_while(is_padding).count();
+                // It would also take an empty line for the last chunk.
+                let parsed = httparse::parse_chunk_size(&line[zeros..]);
+                match parsed.ok().filter(|_| first.is_ascii_hexdigit()) {
+                    Some(Status::Complete((count, _))) if has_bare_feed(&line[..zeros + count]) => {
                         return Err(malformed("a chunk's size"));
                     }
-                    Some(Status::Complete((count, 0))) => (Self::Trailers, count),
-                    Some(Status::Complete((count, size))) => (Self::Data(size), count),
+                    Some(Status::Complete((count, 0))) => (Self::Trailers, zeros + count),
+                    Some(Status::Complete((count, size))) => (Self::Data(size), zeros + count),
                     Some(Status::Partial)
                         if line.len() < MAX_METADATA_BYTES && !has_bare_feed(line) =>
                     {

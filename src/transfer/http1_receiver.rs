@@ -17,27 +17,48 @@ pub(crate) struct Http1Receiver(Rc<RefCell<State>>);
 struct State {
     stream: Rc<RefCell<Stream>>,
     body: BodyReader,
-    /// What is left to write of a 100 Continue, until it has been flushed.
-    interim: Option<&'static [u8]>,
+    interim: Continue,
     /// A socket wakes only one task, and the stream's owner watches it too.
     owner: Waker,
     reader: Option<Waker>,
 }
 
+enum Continue {
+    None,
+    /// The client is waiting for it.
+    Offered,
+    /// With what is left to write, until that has been flushed.
+    Due(&'static [u8]),
+}
+
 impl Http1Receiver {
     /// The task of `owner` must call [`Self::wake_reader`] whenever it is polled.
     pub fn new(stream: Rc<RefCell<Stream>>, body: BodyReader, owner: Waker) -> Self {
-        Self(Rc::new(RefCell::new(State { stream, body, interim: None, owner, reader: None })))
+        Self(Rc::new(RefCell::new(State {
+            stream,
+            body,
+            interim: Continue::None,
+            owner,
+            reader: None,
+        })))
     }
 
     /// Tells the client to send its body once that is first asked for.
     pub fn offer_continue(&self) {
-        self.0.borrow_mut().interim = Some(CONTINUE);
+        self.0.borrow_mut().interim = Continue::Offered;
+    }
+
+    /// Makes sure that the client is told, even if the response begins first.
+    pub fn promise_continue(&self) {
+        self.0.borrow_mut().interim.promise();
     }
 
     /// For when the response begins. Gives what has to be written before that.
     pub fn withdraw_continue(&self) -> &'static [u8] {
-        self.0.borrow_mut().interim.take().filter(|&left| left != CONTINUE).unwrap_or_default()
+        match std::mem::replace(&mut self.0.borrow_mut().interim, Continue::None) {
+            Continue::Due(unsent) => unsent,
+            Continue::None | Continue::Offered => &[],
+        }
     }
 
     pub fn wake_reader(&self) {
@@ -45,13 +66,22 @@ impl Http1Receiver {
     }
 }
 
+impl Continue {
+    fn promise(&mut self) {
+        if matches!(self, Self::Offered) {
+            *self = Self::Due(CONTINUE);
+        }
+    }
+}
+
 impl State {
     fn poll_frame(&mut self) -> Polled<io::Error> {
         let (cx, stream) = (&mut Context::from_waker(&self.owner), &mut *self.stream.borrow_mut());
-        if let Some(interim) = &mut self.interim {
+        self.interim.promise();
+        if let Continue::Due(interim) = &mut self.interim {
             // A failure shows again when the body is read.
             let _ = ready!(stream.poll_send_all(cx, interim));
-            self.interim = None;
+            self.interim = Continue::None;
         }
         self.body.poll_frame(cx, stream)
     }
@@ -74,7 +104,7 @@ impl Source for Http1Receiver {
     }
 
     fn splice(&mut self) -> Option<Pipe> {
-        let State { stream, body, interim: None, .. } = &mut *self.0.borrow_mut() else {
+        let State { stream, body, interim: Continue::None, .. } = &mut *self.0.borrow_mut() else {
             return None;
         };
         body.splice(&mut stream.borrow_mut())

@@ -82,6 +82,8 @@ mod tests {
             let decoded = decode(format!("2\r\nok\r\n{rest}").as_bytes(), 4096);
             assert_eq!(decoded, (b"ok".to_vec(), None, None), "{rest:.20}");
         }
+        let padded = format!("{0}2\r\nok\r\n{0}\r\n\r\n", "0".repeat(20));
+        assert_eq!(decode(padded.as_bytes(), 3), (b"ok".to_vec(), None, Some(true)));
         assert_eq!(decode(b"1\r\nxy\r\n", 4096), (b"x".to_vec(), None, None));
     }
 }

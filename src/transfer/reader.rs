@@ -76,6 +76,6 @@ impl BodyReader {
         if !stream.is_plain() || !stream.unread.is_empty() {
             return None;
         }
-        Pipe::fill(stream.socket(), *left).inspect(|pipe| *left -= pipe.len() as u64)
+        stream.fill_pipe(*left).inspect(|pipe| *left -= pipe.len() as u64)
     }
 }

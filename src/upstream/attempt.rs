@@ -51,10 +51,7 @@ pub(crate) struct Caller {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Reuse {
     Any,
-    /// The request is sent again only if it never arrived, and a server that has timed a connection
-    /// out may still take what comes. So one that has been idle for a while is checked first.
-    CheckedIfOld,
-    /// The request could not be sent again, so it is worth a system call to see that an idle
+    /// Its body could not be read again, so it is worth a system call to see that an idle
     /// connection is still open.
     Checked,
     Never,

@@ -30,7 +30,12 @@ impl<'a> Interim<'a> {
 
     pub fn take(&self, status: StatusCode, mut fields: HeaderMap) {
         match (status, &self.continued, self.attempt.early_hints) {
-            (StatusCode::CONTINUE, Some(continued), _) => continued.notify_one(),
+            (StatusCode::CONTINUE, Some(continued), _) => {
+                continued.notify_one();
+                if let Some(upload) = self.attempt.body.upload() {
+                    upload.note_continue();
+                }
+            }
             (StatusCode::EARLY_HINTS, _, Some(pass_on)) => {
                 // Like trailers, they have no say in the connection or the framing.
                 headers::clean_trailers(&mut fields);

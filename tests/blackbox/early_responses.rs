@@ -122,3 +122,21 @@ fn an_upload_that_outlasts_its_response_arrives_whole_after_the_client_has_close
     drop(conn);
     assert!(received.recv_timeout(PATIENCE).unwrap() == noise(8_000_000));
 }
+
+#[test]
+fn a_100_and_an_early_success_that_come_together_still_get_the_body() {
+    let (report, received) = mpsc::channel();
+    let origin = Origin::new("a", move |head, conn| {
+        conn.send(
+            "HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 202 Accepted\r\nContent-Length: 0\r\n\r\n",
+        )?;
+        report.send(conn.body(head)?.body).map_err(std::io::Error::other)
+    });
+    let proxy = Ringway::before(&origin, &[]);
+    let mut conn = proxy.connect();
+    assert_eq!(conn.request("POST /", EXPECT, b"").unwrap().status(), 100);
+    conn.send("body").unwrap();
+    let response = conn.response().unwrap();
+    assert_eq!((response.status(), response.header("connection")), (202, None));
+    assert_eq!(received.recv_timeout(PATIENCE).unwrap(), b"body");
+}

@@ -185,6 +185,8 @@ fn a_spliced_upload_ends_where_the_next_request_begins() {
     for length in lengths {
         assert_eq!(conn.response().unwrap().text(), format!("{length} true"));
     }
+    let total = lengths.iter().sum::<usize>() as f64;
+    wait_for("every byte to count", || proxy.metric("received_bytes_total", &[]) > total);
 }
 
 #[test]

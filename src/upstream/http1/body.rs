@@ -40,9 +40,8 @@ impl Http1Body {
             // Anything past the end would be taken for the next request's response.
             && connection.transport.borrow().stream.unread.is_empty()
         {
-            let since = Instant::now();
-            let until = since + keep.unused_for;
-            keep.idle.keep(connection, since..keep.at_most_until.map_or(until, |it| it.min(until)));
+            let until = Instant::now() + keep.unused_for;
+            keep.idle.keep(connection, keep.at_most_until.map_or(until, |limit| limit.min(until)));
         }
     }
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Buf;
 use http::response::Parts;
 use http::{Method, Response, StatusCode, Version};
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
 use super::body::{Http1Body, Keep};
 use super::idle::{IdleConnections, PooledConnection, SharedTransport};
@@ -18,16 +18,13 @@ use crate::headers::{HopByHop, Persistence};
 use crate::heads::{self, Arrived, HeadReader, ResponseParser};
 use crate::rt::{Stream, Task};
 use crate::transfer::{BodyReader, Broken, Framing};
-use crate::upstream::attempt::{Attempt, ResponseDeadline};
+use crate::upstream::attempt::{ResponseDeadline, Reuse};
 use crate::upstream::failure::{Cause, Delivery, Failure};
 use crate::upstream::interim::Interim;
 use crate::upstream::response_head::{self, Content};
 
 /// Taken off an announced keep-alive timeout, for the time that a request takes to get there.
 const KEEP_ALIVE_MARGIN: Duration = Duration::from_secs(1);
-/// For the reset that shows that a request met a closed socket. It takes one round trip.
-const RESET_WAIT: Duration = Duration::from_millis(500);
-const RESET_POLL: Duration = Duration::from_millis(2);
 
 enum Sending {
     UnderWay(Sender),
@@ -57,15 +54,23 @@ pub(in crate::upstream) async fn exchange<B>(
         return Err(Failure::unprocessed());
     }
     let offset = transport.borrow_mut().stream.socket().written();
+    if !attempt.head.method.is_idempotent() {
+        transport.borrow_mut().stream.socket().guard_next_write();
+    }
     let interim = Interim::new(attempt);
-    let sending = Sending::UnderWay(Sender::new(attempt, interim.upload_reader()));
+    // The pool has checked an idle one.
+    let is_unchecked = attempt.reuse != Reuse::Any && !connection.is_reused;
+    let sending = match attempt.body.upload() {
+        Some(_) if is_unchecked && !connection.is_surely_open() => Sending::Failed,
+        _ => Sending::UnderWay(Sender::new(attempt, interim.upload_reader())),
+    };
     // What comes with the head is copied, which beats a second read but not a splice.
     let reader =
         HeadReader::new(if connection.had_long_body { heads::READ_BYTES } else { usize::MAX });
     let mut exchange = Exchange { deadline, parser, interim, sending, reader };
     let mut head = match poll_fn(|cx| exchange.poll(cx, transport)).await {
         Ok(head) => head,
-        Err(failure) => return Err(Box::pin(judge(failure, &connection, offset, attempt)).await),
+        Err(failure) => return Err(attempt.explain(judge(failure, &connection, offset))),
     };
 
     let cx = &Context::from_waker(Waker::noop());
@@ -175,27 +180,17 @@ fn closed(error: &io::Error, stream: &Stream) -> Failure {
 }
 
 /// Works out how far a failed request got, which began at `offset` in the socket's output.
-async fn judge(
-    mut failure: Failure,
-    connection: &PooledConnection,
-    offset: u64,
-    attempt: &Attempt<'_>,
-) -> Failure {
-    failure.stale = connection.is_reused
-        && matches!(failure.cause, Cause::Closed | Cause::Tls)
-        && failure.delivery != Delivery::Responded;
-    if failure.stale && !attempt.head.method.is_idempotent() && attempt.body.can_replay() {
-        let deadline = Instant::now() + RESET_WAIT;
-        let verdict =
-            || connection.transport.borrow_mut().stream.socket().was_closed_before(offset);
-        while verdict().is_none() && Instant::now() < deadline {
-            sleep(RESET_POLL).await;
-        }
-        if verdict() == Some(true) {
+#[cold]
+fn judge(mut failure: Failure, connection: &PooledConnection, offset: u64) -> Failure {
+    if matches!(failure.cause, Cause::Closed | Cause::Tls)
+        && failure.delivery != Delivery::Responded
+    {
+        failure.stale = connection.is_reused;
+        if connection.transport.borrow_mut().stream.socket().abandon_output() <= offset {
             failure.delivery = Delivery::Unsent;
         }
     }
-    attempt.explain(failure)
+    failure
 }
 
 /// RFC 9112 §6.3. `None` if the head is ambiguous.
@@ -224,16 +219,16 @@ fn upload_rest(mut sending: Sending, transport: SharedTransport) -> impl Future<
 
 #[cfg(test)]
 mod tests {
-    use std::io::Write;
+    use std::io::{Read, Write};
     use std::net::{Shutdown, TcpListener, TcpStream};
     use std::sync::Arc;
 
     use super::*;
     use crate::config::{Address, HeaderCase, Protocol, Timeouts};
     use crate::rt::{self, Family, Socket};
-    use crate::upstream::{Caller, ClientId, Endpoint, RequestBody, Reuse};
+    use crate::upstream::{Attempt, Caller, ClientId, Endpoint, RequestBody};
 
-    /// Sends a POST over an idle connection, whose far end is `closed` after the reactor last looked.
+    /// Sends a POST over an idle connection, whose far end closes after the reactor last looked.
     async fn post_after(close: impl FnOnce(TcpStream) -> Option<TcpStream>) -> Failure {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let near = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
@@ -242,8 +237,8 @@ mod tests {
         let mut connection = PooledConnection::new(stream);
         connection.is_reused = true;
         let _batcher = Task::spawn(rt::batch_writes());
-        sleep(Duration::from_millis(1)).await;
-        let _far = close(listener.accept().unwrap().0);
+        tokio::time::sleep(Duration::from_millis(1)).await;
+        let far = close(listener.accept().unwrap().0);
 
         let endpoint = &Arc::new(Endpoint {
             address: Address::parse_tcp("127.0.0.1:1").unwrap(),
@@ -261,12 +256,17 @@ mod tests {
             &Attempt { endpoint, caller, head, body, timeouts, reuse, early_hints: None, now };
         let deadline = ResponseDeadline { attempt, sent_at: now, limit: timeouts.response };
         let (idle, parser) = Default::default();
-        exchange(connection, &idle, &parser, &deadline, |_, _, _| ()).await.unwrap_err()
+        let failure = exchange(connection, &idle, &parser, &deadline, |_, _, _| ()).await;
+        tokio::task::yield_now().await;
+        if let Some(mut far) = far {
+            assert_eq!(far.read(&mut [0]).unwrap(), 0);
+        }
+        failure.unwrap_err()
     }
 
     #[test]
     #[cfg(target_os = "linux")]
-    fn a_post_counts_as_unsent_only_if_it_met_a_closed_socket() {
+    fn a_post_is_not_written_to_a_connection_that_has_just_been_closed() {
         let closed = |_| None;
         let reset = |far: TcpStream| {
             socket2::SockRef::from(&far).set_linger(Some(Duration::ZERO)).unwrap();
@@ -277,7 +277,7 @@ mod tests {
         let cases: [(fn(_) -> _, _); 4] = [
             (closed, Delivery::Unsent),
             (reset, Delivery::Unsent),
-            (still_reading, Delivery::Sent),
+            (still_reading, Delivery::Unsent),
             (cut_short, Delivery::Responded),
         ];
         for (close, delivery) in cases {

@@ -1,9 +1,7 @@
 //! The HTTP/1 connections to one upstream that are waiting for a request.
 
 use std::cell::RefCell;
-use std::ops::Range;
 use std::rc::Rc;
-use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 use tokio::time::Instant;
@@ -11,11 +9,8 @@ use tokio::time::Instant;
 use crate::rt::{Alarm, Hangup, Stream};
 use crate::upstream::attempt::{Owner, Reuse};
 
-/// Shorter than any server's keep-alive timeout.
-const OLD_AFTER: Duration = Duration::from_millis(50);
-
-/// Most recently used last, so that a surplus ages and is closed. Each has its time in the pool.
-type Stack = Vec<(PooledConnection, Range<Instant>)>;
+/// Most recently used last, so that a surplus ages and is closed.
+type Stack = Vec<(PooledConnection, Instant)>;
 
 /// Shared, since an upload may go on while the response is read.
 pub(super) type SharedTransport = Rc<RefCell<Transport>>;
@@ -55,18 +50,18 @@ impl PooledConnection {
     }
 
     /// Also sees a close that the reactor has not reported yet.
-    fn is_surely_open(&self) -> bool {
+    pub(super) fn is_surely_open(&self) -> bool {
         !matches!(self.transport.borrow_mut().stream.socket().hangup(), Hangup::Fin | Hangup::Reset)
     }
 }
 
 impl IdleConnections {
-    pub(super) fn keep(&self, mut connection: PooledConnection, time: Range<Instant>) {
+    pub(super) fn keep(&self, mut connection: PooledConnection, until: Instant) {
         connection.is_reused = true;
         match connection.owner.as_ref().map(Owner::number) {
-            None => self.shared.borrow_mut().push((connection, time)),
+            None => self.shared.borrow_mut().push((connection, until)),
             Some(owner) => {
-                self.private.borrow_mut().entry(owner).or_default().push((connection, time))
+                self.private.borrow_mut().entry(owner).or_default().push((connection, until))
             }
         }
     }
@@ -74,11 +69,8 @@ impl IdleConnections {
     /// One of the client's own if it has any.
     pub fn take(&self, client: &Owner, reuse: Reuse, now: Instant) -> Option<PooledConnection> {
         let take_from = |stack: &mut Stack| {
-            let usable = |(connection, time): &(PooledConnection, Range<Instant>)| match reuse {
-                _ if now >= time.end => false,
-                Reuse::Any => true,
-                Reuse::CheckedIfOld if now < time.start + OLD_AFTER => true,
-                _ => connection.is_surely_open(),
+            let usable = |(connection, until): &(PooledConnection, Instant)| {
+                now < *until && (reuse == Reuse::Any || connection.is_surely_open())
             };
             std::iter::from_fn(|| stack.pop()).find(usable).map(|(connection, _)| connection)
         };
@@ -98,9 +90,9 @@ impl IdleConnections {
     /// True if any remain.
     pub fn sweep(&self, now: Instant) -> bool {
         let sweep = |stack: &mut Stack| {
-            stack.retain_mut(|(connection, time)| {
+            stack.retain_mut(|(connection, until)| {
                 let is_orphan = connection.owner.as_ref().is_some_and(Owner::has_left);
-                now < time.end && !is_orphan && connection.is_quiet()
+                now < *until && !is_orphan && connection.is_quiet()
             });
             !stack.is_empty()
         };

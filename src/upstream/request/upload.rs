@@ -107,6 +107,16 @@ impl Upload {
         self.0.borrow_mut().stage = Stage::AwaitingContinue;
     }
 
+    /// The upstream has said so, and its final response may come before the body is asked for.
+    pub fn note_continue(&self) {
+        let state = &mut *self.0.borrow_mut();
+        if let (Stage::AwaitingContinue, UploadSource::Http1(body)) = (&state.stage, &state.source)
+        {
+            body.promise_continue();
+            state.stage = Stage::Streaming;
+        }
+    }
+
     /// Must come before the first attempt. Later, it undoes [`Self::stop_keeping`] if it still can.
     pub fn keep_for_replay(&self, protocol: Protocol) {
         let mut state = self.0.borrow_mut();
