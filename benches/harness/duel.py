@@ -25,7 +25,8 @@ from .usage import cpu_time
 from .workloads import LOADS, WORKLOADS
 
 _TURN_SECONDS = 0.1
-_WARM_UP_SECONDS = 1
+# For each side: time enough for a slow one's TLS handshakes.
+_WARM_UP_SECONDS = 0.5
 
 
 def main() -> int:
@@ -58,7 +59,7 @@ def _duel(
                 ]
                 requests = feature.requests(sides[0].deployment) if feature else Requests()
                 order = -1 if index % 2 else 1
-                take_turns(sides[::order], requests, _WARM_UP_SECONDS)
+                take_turns(sides[::order], requests, math.ceil(_WARM_UP_SECONDS * len(sides)))
                 rounds.append(take_turns(sides[::order], requests, options.seconds)[::order])
     own, *theirs = zip(*rounds, strict=True)
     return [[other.label, *_figures(own, its)] for other, its in zip(others, theirs, strict=True)]

@@ -49,7 +49,8 @@ def start(
                 f"{proxy.label} to be ready",
             )
             with server.explaining_failures():
-                _check_routing(deployment)
+                if not proxy.has_own_key:
+                    _check_routing(deployment)
                 yield Running(server, deployment)
                 server.check_running()
 

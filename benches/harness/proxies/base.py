@@ -28,6 +28,11 @@ class Proxy(ABC):
     def configure(self, deployment: Deployment) -> Launch:
         """Writes a config into the deployment's folder and says how to run it."""
 
+    @property
+    def has_own_key(self) -> bool:
+        """True if it takes its key from elsewhere than the workload says."""
+        return False
+
     def version(self) -> str:
         return version_in(run([self.program, "--version"]))
 

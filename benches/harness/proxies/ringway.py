@@ -17,6 +17,10 @@ class Ringway(Proxy):
     workers: int = 1
     settings: Mapping[str, object] = field(default_factory=dict)
 
+    @property
+    def has_own_key(self) -> bool:
+        return "key" in self.settings
+
     def configure(self, deployment: Deployment) -> Launch:
         admin = Address(LOOPBACK, free_port())
         settings = {
