@@ -33,17 +33,6 @@ const fn depth(size: usize) -> usize {
 
 pub struct Allocator;
 
-/// By default glibc gives memory back as soon as 128 KiB is free, and then faults it in again for the
-/// next few responses.
-pub fn keep_freed_memory() {
-    #[cfg(all(target_os = "linux", target_env = "gnu"))]
-    // SAFETY: these only set two thresholds, and take no pointer.
-    unsafe {
-        libc::mallopt(libc::M_TRIM_THRESHOLD, 2 << 20);
-        libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
-    }
-}
-
 /// Layouts whose blocks can stand in for each other.
 #[derive(Clone, Copy)]
 struct SizeClass(usize);
