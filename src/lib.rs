@@ -45,6 +45,8 @@ mod upstream;
 pub use self::cli::main as command_line;
 pub use self::config::{Config, ConfigError};
 pub use self::instance::{Proxy, StartError};
+#[doc(hidden)]
+pub use self::rt::Allocator;
 
 /// Each parser's name and the check that `fuzz/run` feeds.
 #[cfg(fuzzing)]

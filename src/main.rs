@@ -1,9 +1,7 @@
 //! The `ringway` command.
 
-mod allocator;
-
 #[global_allocator]
-static ALLOCATOR: allocator::Allocator = allocator::Allocator;
+static ALLOCATOR: ringway::Allocator = ringway::Allocator;
 
 fn main() -> std::process::ExitCode {
     ringway::command_line()

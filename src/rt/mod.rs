@@ -1,6 +1,7 @@
 //! Small pieces over tokio that the other modules share. Nothing here knows HTTP.
 
 mod alarm;
+mod allocator;
 mod file_stamp;
 mod memory;
 mod pipe;
@@ -13,6 +14,8 @@ mod timestamp;
 mod write_batch;
 
 pub(crate) use self::alarm::Alarm;
+pub use self::allocator::Allocator;
+pub(crate) use self::allocator::renew_freed_blocks;
 pub(crate) use self::file_stamp::FileStamp;
 pub(crate) use self::memory::{CountedBuffer, MemoryAccount};
 pub(crate) use self::pipe::Pipe;

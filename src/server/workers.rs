@@ -81,6 +81,7 @@ async fn work(id: WorkerId, live: Arc<Live>, intake: Intake) {
 
 async fn sweep(worker: &Worker) {
     loop {
+        rt::renew_freed_blocks();
         sleep(SWEEP_INTERVAL).await;
         // An idle worker would otherwise keep an old ring alive.
         worker.snapshot();

@@ -1,4 +1,4 @@
-//! The binary's allocator: the system's, behind a stack of freed blocks for each thread and size.
+//! The binary's allocator: the system's, behind a stack of freed blocks for each worker and size.
 //!
 //! A request allocates some twenty blocks. From a stack each takes a few instructions, and the block
 //! freed last is still in the CPU's cache. docs/architecture.md has what that saves.
@@ -21,7 +21,7 @@ const FINE_CLASSES: usize = COARSE_STEP / FINE_STEP;
 const COARSE_CLASSES: usize = FINE_CLASSES + LARGEST / COARSE_STEP - 1;
 const CLASSES: usize = COARSE_CLASSES + LARGEST_WIDE / WIDE_STEP;
 
-/// How many blocks of a size are kept. With every stack full, that is under 17 MiB for a thread.
+/// How many blocks of a size are kept. With every stack full, that is under 17 MiB for a worker.
 const fn depth(size: usize) -> usize {
     match size {
         ..=512 => 512,
@@ -31,10 +31,11 @@ const fn depth(size: usize) -> usize {
     }
 }
 
+/// Only for the `ringway` binary.
 pub struct Allocator;
 
 /// Layouts whose blocks can stand in for each other.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 struct SizeClass(usize);
 
 impl SizeClass {
@@ -76,7 +77,7 @@ struct Freed {
 
 struct Stack {
     top: Cell<Option<NonNull<Freed>>>,
-    /// How many more blocks it may take.
+    /// How many more blocks it may take: none, until [`renew_freed_blocks`].
     room: Cell<usize>,
 }
 
@@ -110,19 +111,7 @@ impl Stack {
 struct Stacks([Stack; CLASSES]);
 
 impl Stacks {
-    const fn new() -> Self {
-        let mut stacks = [const { Stack { top: Cell::new(None), room: Cell::new(0) } }; CLASSES];
-        let mut class = 0;
-        while class < CLASSES {
-            stacks[class].room = Cell::new(depth(SizeClass(class).size()));
-            class += 1;
-        }
-        Self(stacks)
-    }
-}
-
-impl Drop for Stacks {
-    fn drop(&mut self) {
+    fn empty(&self) {
         for (class, stack) in self.0.iter().enumerate() {
             while let Some(block) = stack.pop()
                 && let Some(layout) = SizeClass(class).layout()
@@ -134,8 +123,29 @@ impl Drop for Stacks {
     }
 }
 
+impl Drop for Stacks {
+    fn drop(&mut self) {
+        self.empty();
+    }
+}
+
 thread_local! {
-    static STACKS: Stacks = const { Stacks::new() };
+    static STACKS: Stacks = const {
+        Stacks([const { Stack { top: Cell::new(None), room: Cell::new(0) } }; CLASSES])
+    };
+}
+
+/// Gives the system the blocks that this thread has kept, and has it keep those that it frees next.
+///
+/// A thread that calls this must do so now and then. Its stacks would otherwise fill with sizes
+/// that were in use once, and with blocks that other threads allocated.
+pub(crate) fn renew_freed_blocks() {
+    STACKS.with(|stacks| {
+        stacks.empty();
+        for (class, stack) in stacks.0.iter().enumerate() {
+            stack.room.set(depth(SizeClass(class).size()));
+        }
+    });
 }
 
 /// # Safety
@@ -180,6 +190,26 @@ unsafe impl GlobalAlloc for Allocator {
             release(block, layout);
         }
     }
+
+    unsafe fn realloc(&self, block: *mut u8, old: Layout, size: usize) -> *mut u8 {
+        // SAFETY: the caller vouches for the new layout, and that `block` has the old one. Two
+        // layouts of one class have the same block, and those of none are the system's own.
+        unsafe {
+            let new = Layout::from_size_align_unchecked(size, old.align());
+            match (SizeClass::of(old), SizeClass::of(new)) {
+                (None, None) => System.realloc(block, old, size),
+                (old, new) if old == new => block,
+                _ => {
+                    let moved = self.alloc(new);
+                    if !moved.is_null() {
+                        moved.copy_from_nonoverlapping(block, size.min(old.size()));
+                        self.dealloc(block, old);
+                    }
+                    moved
+                }
+            }
+        }
+    }
 }
 
 #[cfg(test)]
@@ -189,13 +219,21 @@ mod tests {
     #[test]
     fn blocks_in_use_are_aligned_and_never_overlap() {
         let (mut random, mut live) = (fastrand::Rng::with_seed(1), Vec::<(*mut u8, Layout)>::new());
-        for _ in 0..50_000 {
+        for turn in 0..50_000 {
+            if turn % 10_000 == 5_000 {
+                renew_freed_blocks();
+            }
             let most = [64, 2 * COARSE_STEP, 2 * LARGEST][random.usize(..3)];
             let layout = Layout::from_size_align(random.usize(1..=most), 1 << random.u8(..9));
             let layout = layout.unwrap();
             // SAFETY: each block is used within its layout, and freed once.
             unsafe {
-                let block = Allocator.alloc(layout);
+                let first =
+                    Layout::from_size_align(random.usize(1..=most), layout.align()).unwrap();
+                let block = Allocator.alloc(first);
+                block.write_bytes(1, first.size());
+                let block = Allocator.realloc(block, first, layout.size());
+                assert_eq!(block.add(first.size().min(layout.size()) - 1).read(), 1);
                 assert!(block.addr().is_multiple_of(layout.align()));
                 block.write_bytes(layout.size() as u8, layout.size());
                 live.push((block, layout));
@@ -221,11 +259,26 @@ mod tests {
     }
 
     #[test]
-    fn the_block_freed_last_comes_back_first_and_a_stack_is_bounded() {
-        let boxes: Vec<_> = (0..2 * depth(7000)).map(|_| Box::new([0u8; 7000])).collect();
-        let last_kept = boxes[depth(7000) - 1].as_ptr();
-        drop(boxes);
-        let next = std::hint::black_box(Box::new([0u8; 7100]));
-        assert_eq!(next.as_ptr(), last_kept);
+    fn only_a_thread_that_renews_its_stacks_keeps_blocks_and_only_so_many() {
+        let layout = Layout::array::<u8>(7000).unwrap();
+        let free_many = || {
+            // SAFETY: each block is freed once, and never used.
+            unsafe {
+                let blocks: Vec<_> = (0..1000).map(|_| Allocator.alloc(layout)).collect();
+                blocks.into_iter().for_each(|block| Allocator.dealloc(block, layout));
+            }
+        };
+        let kept = || {
+            let top = STACKS.with(|stacks| stacks.0[SizeClass::of(layout).unwrap().0].top.get());
+            // SAFETY: `push` wrote each.
+            std::iter::successors(top, |block| unsafe { block.read() }.below).count()
+        };
+        free_many();
+        assert_eq!(kept(), 0);
+        renew_freed_blocks();
+        free_many();
+        assert_eq!(kept(), depth(7000));
+        renew_freed_blocks();
+        assert_eq!(kept(), 0);
     }
 }
