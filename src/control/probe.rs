@@ -166,7 +166,7 @@ async fn send(
     let timeouts =
         &Timeouts { connect: check.timeout, response: check.timeout, ..Timeouts::default() };
     let (reuse, now) = (Reuse::Never, Instant::now());
-    let caller = &Caller { connection: ClientId::default().owner(), signs_in: false };
+    let caller = &Caller::new(&ClientId::default());
     let attempt = Attempt { endpoint, caller, head, body, timeouts, reuse, early_hints: None, now };
     ConnectionPool::default().send(&attempt).await
 }

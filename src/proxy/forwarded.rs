@@ -8,6 +8,7 @@ use ipnet::IpNet;
 
 use super::client::{Client, Scheme, Trust};
 use crate::headers::{self, joined, tokens};
+use crate::upstream::Caller;
 
 static FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 static PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
@@ -61,7 +62,7 @@ pub(super) fn is_https(headers: &HeaderMap) -> bool {
     first.is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"https") || scheme == b"wss")
 }
 
-/// The client's own scheme, before [`add`] has been called.
+/// The client's own scheme, before [`extend`] has been called.
 pub(super) fn scheme(headers: &HeaderMap, client: &Client, trust: Trust) -> Scheme {
     match trust {
         Trust::Untrusted => client.scheme,
@@ -93,33 +94,30 @@ fn forwarded_scheme(headers: &HeaderMap) -> Option<Scheme> {
     }
 }
 
-/// Extends what is there, which by now is only what a trusted proxy said.
-pub(super) fn add(headers: &mut HeaderMap, client: &Client, trust: Trust) {
-    let host = headers::host(headers).cloned();
-    let (mut chain, mut scheme) = (client.ip_text().clone(), client.scheme);
-    if trust == Trust::Trusted {
-        chain = joined(headers.get_all(&FOR).iter().chain([&chain]), ", ");
-        if headers.contains_key(FORWARDED) {
-            scheme = forwarded_scheme(headers).unwrap_or(scheme);
-            let node = if client.ip.is_ipv6() {
-                format!("for=\"[{}]\"", client.ip)
-            } else {
-                format!("for={}", client.ip)
-            };
-            if let Ok(node) = node.try_into() {
-                headers.append(FORWARDED, node);
-            }
+/// What is said of a client that is not a trusted proxy.
+pub(super) fn describe(headers: &HeaderMap, client: &Client, caller: &mut Caller) {
+    caller.forwarded = [
+        Some((&FOR, client.ip_text().clone())),
+        Some((&PROTO, client.scheme.header())),
+        headers::host(headers).map(|host| (&FORWARDED_HOST, host.clone())),
+    ];
+}
+
+/// Adds to what a trusted proxy has said.
+pub(super) fn extend(headers: &mut HeaderMap, proxy: &Client) {
+    let scheme = forwarded_scheme(headers).unwrap_or(proxy.scheme);
+    if headers.contains_key(FORWARDED) {
+        let node = match proxy.ip {
+            IpAddr::V4(ip) => format!("for={ip}"),
+            IpAddr::V6(ip) => format!("for=\"[{ip}]\""),
+        };
+        if let Ok(node) = node.try_into() {
+            headers.append(FORWARDED, node);
         }
     }
-    // Growing once is cheaper than growing at each.
-    let _ = headers.try_reserve(3);
-    headers.insert(&FOR, chain);
-    let mut set = |name: &HeaderName, value| match trust {
-        Trust::Trusted => _ = headers.entry(name).or_insert(value),
-        Trust::Untrusted => _ = headers.insert(name, value),
-    };
-    set(&PROTO, scheme.header());
-    if let Some(host) = host {
-        set(&FORWARDED_HOST, host);
+    headers.insert(&FOR, joined(headers.get_all(&FOR).iter().chain([proxy.ip_text()]), ", "));
+    headers.entry(&PROTO).or_insert(scheme.header());
+    if let Some(host) = headers::host(headers).cloned() {
+        headers.entry(&FORWARDED_HOST).or_insert(host);
     }
 }

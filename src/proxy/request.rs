@@ -31,6 +31,7 @@ pub(super) struct Request<'a> {
     pub body: RequestBody,
     pub summary: Summary,
     pub trust: Trust,
+    pub caller: Caller,
     /// The client behind a trusted proxy.
     forwarded_ip: Option<HeaderValue>,
     pub record: Record,
@@ -71,11 +72,13 @@ impl<'a> Request<'a> {
             .then(|| forwarded::client_ip(&head.headers, client.ip, trusted));
         let logged = process.access_log.as_ref();
         let entry = logged.map(|_| Entry::begin(&head, forwarded_ip.unwrap_or(client.ip)));
+        let summary = Summary::of(&head);
         Self {
             id: entry.as_ref().map_or_else(OnceCell::new, |entry| entry.request_id.into()),
             response_edits: None,
             record: Record::open(&client.worker, entry, body.upload()),
-            summary: Summary::of(&head),
+            caller: Caller { signs_in: summary.hop_by_hop.signs_in, ..Caller::new(&client.id) },
+            summary,
             forwarded_ip: forwarded_ip.map(ip_header),
             client,
             head,
@@ -86,23 +89,18 @@ impl<'a> Request<'a> {
         }
     }
 
-    pub fn caller(&self) -> Caller {
-        Caller { connection: self.client.id.owner(), signs_in: self.summary.hop_by_hop.signs_in }
-    }
-
     /// Tries `choices` in turn until one responds.
     pub async fn send(
         &mut self,
         pool: &PoolView,
         choices: &mut Choices<'_>,
     ) -> Result<MemberResponse, Refusal> {
-        let caller = self.caller();
-        let Self { client, head, body, record, early_hints, response_edits, .. } = self;
+        let Self { client, caller, head, body, record, early_hints, response_edits, .. } = self;
         let hint = |mut fields| {
             response_edits.iter().for_each(|edits| edits.remove_from(&mut fields));
             early_hints.iter().for_each(|send| send(std::mem::take(&mut fields)));
         };
-        let mut attempts = Attempts::new(pool, head, body, &client.worker, &caller);
+        let mut attempts = Attempts::new(pool, head, body, &client.worker, caller);
         attempts.early_hints = early_hints.and(Some(&hint));
         let now = if record.attempts.count == 0 { record.started } else { Instant::now() };
         attempts.run(choices, &mut record.attempts, now).await

@@ -27,7 +27,7 @@ pub(super) fn rewrite(
         return Err(Refusal::BadRequest("the request gives no valid Host for the upstream"));
     }
     route::strip_prefix(route, request)?;
-    let Request { client, head, body, summary, trust, .. } = request;
+    let Request { client, head, body, summary, trust, caller, .. } = request;
     let headers = &mut head.headers;
     let may_upgrade =
         summary.hop_by_hop.other && head.version == Version::HTTP_11 && body.upload().is_none();
@@ -36,7 +36,10 @@ pub(super) fn rewrite(
     if summary.has_reserved {
         forwarded::remove_forged(headers, *trust);
     }
-    forwarded::add(headers, client, *trust);
+    match trust {
+        Trust::Untrusted => forwarded::describe(headers, client, caller),
+        Trust::Trusted => forwarded::extend(headers, client),
+    }
 
     if let HostRule::Literal(host) = &pool.host {
         headers.insert(HOST, host.clone());
@@ -49,6 +52,10 @@ pub(super) fn rewrite(
         join_cookies(headers);
     }
     if let (Some(rules), Some(edits)) = (rules, edits) {
+        if rules.request.iter().any(|rule| forwarded::is_reserved(&rule.name)) {
+            caller.add_forwarded(&mut head.headers);
+            caller.forwarded = Default::default();
+        }
         apply_rules(head, &rules.request, edits, pool);
     }
     let headers = &mut head.headers;

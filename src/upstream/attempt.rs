@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use http::HeaderMap;
 use http::request::Parts;
+use http::{HeaderMap, HeaderName, HeaderValue};
 use tokio::time::Instant;
 
 use super::endpoint::Endpoint;
@@ -24,7 +24,7 @@ pub(crate) struct ClientId(Rc<()>);
 pub(crate) struct Owner(Weak<()>);
 
 impl ClientId {
-    pub fn owner(&self) -> Owner {
+    fn owner(&self) -> Owner {
         Owner(Rc::downgrade(&self.0))
     }
 }
@@ -40,11 +40,27 @@ impl Owner {
     }
 }
 
-/// Whose request it is, as far as sharing a connection goes.
+/// Whose request it is.
+#[derive(Clone)]
 pub(crate) struct Caller {
     pub connection: Owner,
     /// The request takes part in NTLM or Negotiate.
     pub signs_in: bool,
+    /// Sent after the head's own headers, whose map would have to grow to take them.
+    pub forwarded: [Option<(&'static HeaderName, HeaderValue)>; 3],
+}
+
+impl Caller {
+    pub fn new(client: &ClientId) -> Self {
+        Self { connection: client.owner(), signs_in: false, forwarded: Default::default() }
+    }
+
+    /// Adds `forwarded` to a map after all.
+    pub fn add_forwarded(&self, headers: &mut HeaderMap) {
+        for (name, value) in self.forwarded.iter().flatten() {
+            headers.insert(*name, value.clone());
+        }
+    }
 }
 
 /// Which connections a request may go over.

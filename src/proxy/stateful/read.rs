@@ -95,10 +95,9 @@ async fn relay(
     plan: &mut ReadPlan<'_>,
     others: impl Iterator<Item = usize>,
 ) -> Option<MemberResponse> {
-    let caller = request.caller();
-    let Request { client, head, body, record, .. } = request;
+    let Request { client, caller, head, body, record, .. } = request;
     let (mut attempts, log) =
-        (Attempts::new(subject.pool, head, body, &client.worker, &caller), &mut record.attempts);
+        (Attempts::new(subject.pool, head, body, &client.worker, caller), &mut record.attempts);
     for member in others {
         if !plan.is_worth_asking(member) || !attempts.can_replay() {
             continue;

@@ -68,7 +68,7 @@ pub(super) async fn spooled(
     }
 
     let (lock, name) = (subject::lock(pool, &resource).await?, config.name.clone());
-    let (worker, caller) = (request.client.worker.clone(), request.caller());
+    let (worker, caller) = (request.client.worker.clone(), request.caller.clone());
     let busy = Busy::new(&worker);
     let copier = Copier { head: *head, spool: Rc::new(spool), kind, worker, caller };
     // A task of its own, so that the copies are made even if the client leaves.

@@ -37,9 +37,7 @@ fn begin<'a>(
     request: Request<RecvStream>,
     hint: &'a dyn Fn(HeaderMap),
 ) -> impl Future<Output = Response> {
-    let (mut head, body) = request.into_parts();
-    // For `Host` and the forwarded headers, so that the map grows once.
-    let _ = head.headers.try_reserve(4);
+    let (head, body) = request.into_parts();
     let body = if body.is_end_stream() {
         RequestBody::Empty
     } else {

@@ -250,7 +250,7 @@ mod tests {
         let head = &http::Request::post("/").body(()).unwrap().into_parts().0;
         let (body, timeouts) = (&RequestBody::whole("x".into()), &Timeouts::default());
         body.upload().unwrap().keep_for_replay(Protocol::Http1);
-        let caller = &Caller { connection: ClientId::default().owner(), signs_in: false };
+        let caller = &Caller::new(&ClientId::default());
         let (reuse, now) = (Reuse::Any, Instant::now());
         let attempt =
             &Attempt { endpoint, caller, head, body, timeouts, reuse, early_hints: None, now };

@@ -75,6 +75,9 @@ fn head(attempt: &Attempt<'_>, upload: Option<&UploadReader>) -> (Vec<u8>, Frami
             _ => writer.field(name, value),
         }
     }
+    for (name, value) in attempt.caller.forwarded.iter().flatten() {
+        writer.field(name, value);
+    }
     let framing = match upload.map_or(Some(0), UploadReader::length_left) {
         Some(length) if !is_chunked => Framing::Length(length),
         _ => Framing::Chunked,

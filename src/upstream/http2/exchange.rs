@@ -110,6 +110,7 @@ fn request(attempt: &Attempt<'_>) -> Request<()> {
     }
     head.version = Version::HTTP_2;
     head.headers.remove(CONNECTION);
+    attempt.caller.add_forwarded(&mut head.headers);
     // RFC 9110 §8.6.
     let expects_content = matches!(head.method, Method::POST | Method::PUT | Method::PATCH);
     let length = attempt.body.upload().map_or(expects_content.then_some(0), Upload::length);
