@@ -15,8 +15,11 @@ use super::write_batch::Packet;
 
 /// Larger reads gain little, and a slow reader holds what was read for it.
 const MAX_READ_BYTES: usize = 64 << 10;
-/// A read this long keeps the buffer that it went into, which spares a copy and wastes little.
-const KEPT_READ_BYTES: usize = 24 << 10;
+/// A buffer with less room left than this is replaced.
+const MIN_READ_BYTES: usize = 24 << 10;
+/// A read this long keeps the buffer that it went into, which spares a copy. It is more than is read
+/// for a request's head, which may have to wait.
+const KEPT_READ_BYTES: usize = 9 << 10;
 
 thread_local! {
     /// Every stream reads into this and keeps just what came, so waiting takes no buffer.
@@ -90,7 +93,7 @@ impl Stream {
     pub fn poll_fill(&mut self, cx: &mut Context<'_>, most: usize) -> Poll<io::Result<usize>> {
         SCRATCH.with_borrow_mut(|scratch| {
             // Takes the same buffer back, if what was kept of it has been sent on by now.
-            if !scratch.try_reclaim(MAX_READ_BYTES) && scratch.capacity() < KEPT_READ_BYTES {
+            if !scratch.try_reclaim(MAX_READ_BYTES) && scratch.capacity() < MIN_READ_BYTES {
                 *scratch = BytesMut::with_capacity(MAX_READ_BYTES);
             }
             let room = scratch.capacity();

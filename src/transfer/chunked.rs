@@ -64,10 +64,11 @@ impl Decoder {
                 stopped => break stopped.map(drop),
             }
         };
-        let taken = input.split_to(at).freeze();
+        // An empty rest would keep the whole read buffer, even on a connection that then lies idle.
+        let taken = if at < input.len() { input.split_to(at) } else { std::mem::take(input) };
         // An error comes again at the next call, once the data before it has been passed on.
         if !data.is_empty() {
-            return Ok(Some(Frame::data(taken.slice(data))));
+            return Ok(Some(Frame::data(taken.freeze().slice(data))));
         }
         outcome?;
         if *self == Self::Trailers { self.trailers(input, max_trailer_bytes) } else { Ok(None) }
@@ -150,4 +151,17 @@ pub(super) fn last_chunk(trailers: Option<HeaderMap>) -> Bytes {
     }
     text.put_slice(b"\r\n");
     text.freeze()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn input_that_is_used_up_keeps_no_buffer() {
+        let mut input = BytesMut::with_capacity(1000);
+        input.extend_from_slice(b"2\r\nhi\r\n0\r\n\r\n");
+        let frame = Decoder::Size.decode(&mut input, 100).unwrap().unwrap();
+        assert_eq!((&frame.into_data().unwrap()[..], input.capacity()), (&b"hi"[..], 0));
+    }
 }
