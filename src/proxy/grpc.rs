@@ -5,6 +5,7 @@ use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 
 use super::refusal::Refusal;
+use crate::upstream::Cause;
 
 /// An HTTP/1 client expects trailers to be announced, and gRPC servers announce none.
 pub(super) const TRAILERS: HeaderValue =
@@ -14,10 +15,11 @@ const UNAVAILABLE: u16 = 14;
 
 pub(super) fn status(refusal: Refusal) -> HeaderMap {
     let code: u16 = match refusal.classify().0 {
+        _ if refusal == Refusal::Failed(Cause::Cancelled) => 1, // CANCELLED
         StatusCode::GATEWAY_TIMEOUT | StatusCode::REQUEST_TIMEOUT => 4, // DEADLINE_EXCEEDED
-        StatusCode::PAYLOAD_TOO_LARGE => 8,                             // RESOURCE_EXHAUSTED
-        StatusCode::NOT_FOUND | StatusCode::NOT_IMPLEMENTED => 12,      // UNIMPLEMENTED
-        StatusCode::BAD_REQUEST => 13,                                  // INTERNAL
+        StatusCode::PAYLOAD_TOO_LARGE => 8,                     // RESOURCE_EXHAUSTED
+        StatusCode::NOT_FOUND | StatusCode::NOT_IMPLEMENTED => 12, // UNIMPLEMENTED
+        StatusCode::BAD_REQUEST => 13,                          // INTERNAL
         _ => UNAVAILABLE,
     };
     fields(code, refusal.summary())

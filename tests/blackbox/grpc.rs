@@ -24,6 +24,9 @@ async fn echo_each(mut request: Request<RecvStream>, mut respond: SendResponse<B
         if data == "die" {
             return out.send_reset(h2::Reason::INTERNAL_ERROR);
         }
+        if data == "cancel" {
+            return out.send_reset(h2::Reason::CANCEL);
+        }
         out.send_data(data, false).unwrap();
     }
     out.send_trailers(HeaderMap::from_iter([("grpc-status".parse().unwrap(), 0.into())])).unwrap();
@@ -132,9 +135,11 @@ fn a_call_that_is_quiet_before_its_first_message_is_bound_by_idle_and_blames_nob
 fn a_failure_mid_stream_is_a_grpc_status() {
     run(async {
         let proxy = FrameOrigin::start(Habits::default(), echo_each).await.proxy(&[]);
-        let (response, mut upload) = FrameClient::connect(&proxy).await.open(GRPC).await;
-        let mut body = response.await.unwrap().into_body();
-        upload.send_data("die".into(), false).unwrap();
-        assert_eq!(read_all(&mut body).await.unwrap().1["grpc-status"], "14");
+        for (order, status) in [("die", "14"), ("cancel", "1")] {
+            let (response, mut upload) = FrameClient::connect(&proxy).await.open(GRPC).await;
+            let mut body = response.await.unwrap().into_body();
+            upload.send_data(order.into(), false).unwrap();
+            assert_eq!(read_all(&mut body).await.unwrap().1["grpc-status"], status);
+        }
     });
 }

@@ -161,6 +161,57 @@ fn a_refused_stream_is_sent_again_with_its_body() {
     });
 }
 
+/// Gives `reply` on its first connection, which it then closes unless `again`, and 200 on any other.
+fn failing_once(reply: impl Fn(u32) -> Vec<u8> + Send + Sync + 'static, again: bool) -> Origin {
+    let connections = AtomicUsize::new(0);
+    Origin::new("a", move |_, conn| {
+        let is_first = connections.fetch_add(1, Ordering::Relaxed) == 0;
+        conn.exactly(b"SM\r\n\r\n".len())?;
+        conn.send([frame(4, 0, 0, b""), frame(4, 1, 0, b"")].concat())?;
+        loop {
+            let stream = next_frame(conn, 1)?.0.into();
+            conn.send(if is_first { reply(stream) } else { frame(1, 5, stream, b"\x88") })?;
+            if is_first && !again {
+                conn.stream().shutdown(std::net::Shutdown::Write)?;
+            }
+        }
+    })
+}
+
+#[test]
+fn a_post_is_sent_again_only_if_goaway_left_it_out_whatever_the_code() {
+    for code in [0u32, 2, 11] {
+        for (last, status, connections) in [(0u32, 200, 2), (1, 502, 1)] {
+            let goaway = frame(7, 0, 0, &[last.to_be_bytes(), code.to_be_bytes()].concat());
+            let origin = failing_once(move |_| goaway.clone(), false);
+            let proxy = Ringway::before(&origin, &["protocol: http2"]);
+            let response = proxy.request("POST /", &[], b"x");
+            assert_eq!((response.status(), origin.count()), (status, connections), "{code}");
+        }
+    }
+}
+
+#[test]
+fn a_connection_that_goes_on_refusing_streams_is_given_up() {
+    let origin = failing_once(|stream| frame(3, 0, stream, &7u32.to_be_bytes()), true);
+    let proxy = Ringway::before(&origin, &["protocol: http2"]);
+    assert_eq!((proxy.request("POST /", &[], b"x").status(), origin.count()), (200, 2));
+}
+
+#[test]
+fn cancelling_many_new_streams_at_once_ends_no_other() {
+    let origin = Origin::named("a");
+    let proxy = Ringway::before(&origin, &[]);
+    let cancelled = (3..400)
+        .step_by(2)
+        .flat_map(|stream| [get_frame(stream, "/"), frame(3, 0, stream, &8u32.to_be_bytes())]);
+    let frames: Vec<_> =
+        [preface(65_535), get_frame(1, "/")].into_iter().chain(cancelled).collect();
+    let mut conn = proxy.connect();
+    conn.send(frames.concat()).unwrap();
+    while next_data(&mut conn).0 != 1 {}
+}
+
 #[test]
 fn stalled_uploads_do_not_block_other_streams() {
     run(async {
@@ -210,8 +261,11 @@ fn an_http1_upstream_fails_an_http2_probe() {
 #[test]
 fn resetting_streams_or_refusing_an_upgrade_ejects_no_upstream() {
     run(async {
-        let reset = |_, mut respond: SendResponse<Bytes>| async move {
-            respond.send_reset(h2::Reason::INTERNAL_ERROR)
+        let reset = |request: Request<_>, mut respond: SendResponse<Bytes>| async move {
+            respond.send_reset(match request.headers().contains_key("x-refuse") {
+                true => h2::Reason::REFUSED_STREAM,
+                false => h2::Reason::INTERNAL_ERROR,
+            })
         };
         let (a, b) = (
             FrameOrigin::start(Habits::default(), reset).await,
@@ -219,7 +273,8 @@ fn resetting_streams_or_refusing_an_upgrade_ejects_no_upstream() {
         );
         let upstreams = format!("upstreams: [{}, {}]", a.address, b.address);
         let proxy = Ringway::start(&[&upstreams, "protocol: http2", "eject: {after: 1}"]);
-        for headers in [&[][..], &["Connection: upgrade", "Upgrade: websocket"]].repeat(10) {
+        let upgrade = ["Connection: upgrade", "Upgrade: websocket"];
+        for headers in [&[][..], &upgrade, &["X-Refuse: 1"]].repeat(10) {
             assert_eq!(proxy.request("GET /", headers, b"").status(), 502);
         }
         assert_eq!(proxy.metric("ring_changes_total", &[]), 0.0);

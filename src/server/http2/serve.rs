@@ -36,6 +36,8 @@ pub(in crate::server) async fn serve(connection: &mut Connection) -> Ending {
         Transport { stream: connection.stream.clone(), blocks: HeaderBlocks::new(), input: &input };
     let mut handshake = Builder::new()
         .max_concurrent_streams(MAX_STREAMS)
+        // h2 would close the connection if a client cancelled more than 20 new streams at once.
+        .max_pending_accept_reset_streams(MAX_STREAMS as usize)
         .initial_window_size(STREAM_WINDOW)
         .initial_connection_window_size(CONNECTION_WINDOW)
         .max_header_list_size(watchdog::limits(&connection.client).max_header_bytes as u32)

@@ -14,7 +14,7 @@ use super::connection::{SharedConnections, Slot};
 use crate::headers::{self, HopByHop};
 use crate::rt::{Alarm, Stream, Task};
 use crate::transfer::{DataFrame, DoneWhen, Http2Receiver, Http2Sender, Polled, Source};
-use crate::upstream::attempt::{Attempt, ResponseDeadline};
+use crate::upstream::attempt::{Attempt, ResponseDeadline, Reuse};
 use crate::upstream::failure::{Blame, Cause, Delivery, Failure};
 use crate::upstream::interim::Interim;
 use crate::upstream::request::{Upload, UploadReader};
@@ -75,7 +75,13 @@ pub(in crate::upstream) async fn exchange(
     });
     let (mut head, stream) = match outcome.await {
         Ok(Ok(response)) => response.into_parts(),
-        Ok(Err(error)) => return Err(attempt.explain(classify(&error, was_proven))),
+        Ok(Err(error)) => {
+            // One refusal may be for the number of streams. Another would be met here again.
+            if is_refusal(&error) && attempt.reuse == Reuse::Never {
+                body.slot.retire_connection();
+            }
+            return Err(attempt.explain(classify(&error, was_proven)));
+        }
         Err(failure) => {
             // The whole connection may be dead, and nothing else would ever show it.
             if failure.cause == Cause::Timeout {
@@ -129,12 +135,18 @@ fn start_upload(stream: SendStream<DataFrame>, mut reader: UploadReader) -> Task
     Task::spawn(poll_fn(move |cx| if is_over { Poll::Ready(()) } else { send(cx) }))
 }
 
+fn is_refusal(error: &h2::Error) -> bool {
+    error.is_reset() && error.reason() == Some(Reason::REFUSED_STREAM)
+}
+
 fn classify(error: &h2::Error, was_proven: bool) -> Failure {
+    // h2 gives a GOAWAY only to the streams after its last, and RFC 9113 §8.7 promises that neither
+    // those nor a refused one were processed.
+    let is_left_out = error.is_go_away() && error.is_remote();
     match error.reason() {
-        // RFC 9113 §8.7: these two promise that the request was not processed.
-        Some(Reason::REFUSED_STREAM) if error.is_reset() => Failure::unprocessed().because(error),
-        Some(Reason::NO_ERROR) if error.is_go_away() && error.is_remote() => {
-            Failure::unprocessed().because(error)
+        Some(Reason::NO_ERROR) if is_left_out => Failure::unprocessed().because(error),
+        _ if is_left_out || is_refusal(error) => {
+            Failure::unprocessed().because(error).blamed(Blame::Counted)
         }
         _ if error.is_library() => {
             Failure::new(Cause::Protocol, Delivery::Responded).because(error)

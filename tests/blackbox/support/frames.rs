@@ -30,13 +30,17 @@ pub fn post_frame(stream: u32, path: &str) -> Vec<u8> {
     frame(1, 4, stream, &fields(0x83, path))
 }
 
-/// The stream and payload of the next DATA frame.
-pub fn next_data(conn: &mut Conn) -> (u8, Vec<u8>) {
+/// The stream and payload of the next frame of that kind.
+pub fn next_frame(conn: &mut Conn, kind: u8) -> std::io::Result<(u8, Vec<u8>)> {
     loop {
-        let header = conn.exactly(9).unwrap();
-        let payload = conn.exactly(u16::from_be_bytes([header[1], header[2]]).into()).unwrap();
-        if header[3] == 0 {
-            return (header[8], payload);
+        let header = conn.exactly(9)?;
+        let payload = conn.exactly(u16::from_be_bytes([header[1], header[2]]).into())?;
+        if header[3] == kind {
+            return Ok((header[8], payload));
         }
     }
+}
+
+pub fn next_data(conn: &mut Conn) -> (u8, Vec<u8>) {
+    next_frame(conn, 0).unwrap()
 }
