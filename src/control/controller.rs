@@ -15,7 +15,7 @@ use super::membership::Membership;
 use super::probe::Prober;
 use super::{reload, watch};
 use crate::access;
-use crate::config::{Config, ConfigError, Files};
+use crate::config::{Config, ConfigError, Files, PoolConfig};
 use crate::ledger::Ledgers;
 use crate::listen::Listeners;
 use crate::metrics::ChangeCause;
@@ -254,9 +254,7 @@ impl Controller {
                 None => Membership::new(config.clone(), self.tools.workers, self.distress.clone()),
             };
             pool.sync(config.clone(), ChangeCause::Reload, &self.tools);
-            for warning in find_loops(&self.config, config, &self.tools.discovery.list(config)) {
-                tracing::warn!("{warning}");
-            }
+            warn_of_loops(&self.config, config, &self.tools);
             self.pools.push(pool);
         }
         self.outdated = true;
@@ -268,6 +266,7 @@ impl Controller {
         for (pool, config) in self.pools.iter_mut().zip(&self.config.pools) {
             if dns_changed && config.uses_dns() {
                 pool.sync(config.clone(), ChangeCause::Dns, &self.tools);
+                warn_of_loops(&self.config, config, &self.tools);
             }
             pools.push(pool.view().await);
         }
@@ -281,5 +280,11 @@ impl Controller {
         if !self.pools.iter().any(Membership::has_joiners) {
             self.waiting.drain(..).for_each(|waiter| _ = waiter.send(Ok(())));
         }
+    }
+}
+
+fn warn_of_loops(config: &Config, pool: &PoolConfig, tools: &Tools) {
+    for warning in find_loops(config, pool, &tools.discovery.list(pool)) {
+        tracing::warn!("{warning}");
     }
 }

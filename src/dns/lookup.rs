@@ -242,6 +242,14 @@ async fn services(servers: &Servers, name: &str, tcp: TcpUse) -> Result<Answer, 
         return Err(Miss::NoRecords(records.server));
     }
     services.sort_unstable();
+    // A target that is listed again keeps its best priority, and its weights there add up.
+    services.dedup_by(|later, first| {
+        let is_same = (&later.host, later.port) == (&first.host, first.port);
+        if is_same && later.priority == first.priority {
+            first.weight = first.weight.saturating_add(later.weight);
+        }
+        is_same
+    });
     let (ttl, tcp_with) = (ttl(&records), records.need_tcp.then_some(records.server));
     Ok(Answer { services, ttl, tcp_with, ..Answer::default() })
 }

@@ -162,13 +162,14 @@ impl Server {
             };
             lookup
         };
+        let count =
+            |lookup: &Lookup| lookup.answers().iter().filter(|it| it.record_type() == kind).count();
         let began = Instant::now();
         let over_udp = tokio::select! {
             outcome = timeout(wait, udp.lookup(name.clone(), kind)) => outcome.unwrap_or(Err(NetError::Timeout)),
-            lookup = rescue => return Ok(records(lookup, true)),
+            // One record is never too large for UDP, which was only slow.
+            lookup = rescue => return Ok(Records { need_tcp: count(&lookup) > 1, ..records(lookup, false) }),
         };
-        let count =
-            |lookup: &Lookup| lookup.answers().iter().filter(|it| it.record_type() == kind).count();
         match over_udp {
             Ok(lookup) if count(&lookup) < 2 && !tcp.confirms_one => Ok(records(lookup, false)),
             Ok(some) => match self.ask_over_tcp(name, kind, TCP_WAIT + 2 * began.elapsed()).await {

@@ -74,6 +74,39 @@ fn a_sample_over_udp_moves_no_key_even_while_tcp_fails() {
 }
 
 #[test]
+fn udp_is_used_again_after_tcp_has_once_stood_in_for_it() {
+    let dns = Dns::start();
+    dns.set_addresses("a", HERE);
+    let front = DnsFront::before(&dns);
+    front.habits().ignores_udp = true;
+    let proxy = Ringway::start(&[
+        &front.setting(),
+        "health: off",
+        "upstreams: [{dns: 'a.pool.example:1'}]",
+    ]);
+    proxy.wait_metric("upstream_healthy", &[], 1.0);
+    front.habits().ignores_udp = false;
+    front.habits().closes_tcp = true;
+    dns.set_addresses("a", [[127, 0, 0, 2].into()]);
+    proxy.wait_metric("upstream_healthy", &[("upstream", "127.0.0.2:1")], 1.0);
+    assert!(!proxy.read("stderr").contains("over TCP"));
+}
+
+#[test]
+fn a_name_that_comes_to_lead_to_ringway_itself_is_warned_of() {
+    let dns = Dns::start();
+    dns.set_addresses("a", [[127, 0, 0, 2].into()]);
+    let proxy = Ringway::start(&["upstreams: [127.0.0.1:1]"]);
+    let upstreams = format!("upstreams: [a.pool.example:{}]", proxy.addresses[0].port());
+    let listen = format!("listen: {}", proxy.addresses[0]);
+    proxy.reload(&[&dns.setting(), &listen, "health: off", &upstreams]);
+    let is_warned = || proxy.read("stderr").contains("own listener");
+    assert!(!is_warned());
+    dns.set_addresses("a", HERE);
+    wait_for("the warning", is_warned);
+}
+
+#[test]
 fn a_server_with_no_tcp_is_believed_over_udp() {
     let (dns, origin) = (Dns::start(), Origin::named("a"));
     dns.set_addresses("a", HERE);

@@ -177,6 +177,11 @@ fn priority_and_weight_count_only_when_asked_for() {
     whole.reload(&[&dns.setting(), "ring: {scheme: nginx}", &ranked.replace("_http", "_huge")]);
     whole.wait_metric("upstream_weight", &[], 101.0);
 
+    let twice = [(1, 1, "a", a), (1, 4, "a", a), (1, 10, "b", b), (2, 90, "a", a), (2, 1, "c", c)];
+    dns.set_ranked_service("_twice._tcp", &twice);
+    let merged = Ringway::start(&[&dns.setting(), &ranked.replace("_http", "_twice")]);
+    merged.wait_metric("upstream_weight", &[], 2.5);
+
     origins[..2].iter_mut().for_each(Origin::stop);
     assert_eq!(proxy.get("k").text(), "c", "by a retry, before any is known to be down");
     proxy.reload(&[&dns.setting(), KEY, FAST_PROBES, ranked]);

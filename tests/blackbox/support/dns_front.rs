@@ -18,6 +18,7 @@ pub struct Habits {
     pub udp_sample: Option<usize>,
     pub closes_tcp: bool,
     pub delay: Duration,
+    pub ignores_udp: bool,
     /// Names that start with this get no reply.
     pub ignores: Option<&'static str>,
     pub error: Option<ResponseCode>,
@@ -99,7 +100,8 @@ fn reply(
     let (kind, name) = (reply.queries[0].query_type(), reply.queries[0].name().to_ascii());
     let mut habits = habits.lock().unwrap();
     habits.asked.push(format!("{kind} {name}"));
-    if habits.ignores.is_some_and(|start| name.starts_with(start)) {
+    if habits.ignores.is_some_and(|start| name.starts_with(start)) || (is_udp && habits.ignores_udp)
+    {
         return Err(io::ErrorKind::TimedOut.into());
     }
     if let Some(count) = habits.udp_sample.filter(|_| is_udp) {
