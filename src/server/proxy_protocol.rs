@@ -132,10 +132,14 @@ fn parse_binary(input: &[u8]) -> Result<Option<Header>, Error> {
         return Err(Error::TooLong(MAX_BYTES));
     }
     let Some(bytes) = input.get(..length) else { return Ok(None) };
+    // Its family is to be ignored, and ppp would look for that family's addresses.
+    if bytes[12] == v2::Version::Two | v2::Command::Local {
+        return Ok(Some(Header { length, client: None }));
+    }
     let header = v2::Header::try_from(bytes).map_err(invalid)?;
-    let client = match (header.command, header.addresses) {
-        (v2::Command::Proxy, v2::Addresses::IPv4(ends)) => Some(ends.source_address.into()),
-        (v2::Command::Proxy, v2::Addresses::IPv6(ends)) => Some(ends.source_address.into()),
+    let client = match header.addresses {
+        v2::Addresses::IPv4(ends) => Some(ends.source_address.into()),
+        v2::Addresses::IPv6(ends) => Some(ends.source_address.into()),
         _ => None,
     };
     Ok(Some(Header { length, client }))

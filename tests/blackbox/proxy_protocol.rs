@@ -31,6 +31,7 @@ fn the_header_names_the_client_however_it_arrives() {
         (ipv4_with_extension(4000), "192.0.2.8"),
         (version_2(1, 0x21, &[&ipv6[..], &[0; 20]].concat()), "2001:db8::7"),
         (version_2(0, 0, &[]), from_balancer),
+        (version_2(0, 0x11, &[]), from_balancer),
         (version_2(0, 0x11, &[9; 12]), from_balancer),
     ] {
         let bytes = [&header, REQUEST].concat();
