@@ -25,7 +25,8 @@ pub(crate) struct Prefixed {
 /// A place in an event stream.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct EventLine {
-    /// A field has come, and the empty line has not. A comment is no field.
+    /// A field has come, and the empty line has not. A comment is no field, and `retry` takes
+    /// effect by itself. Clients ignore any other field that begins as it does.
     in_event: bool,
     in_line: bool,
     after_cr: bool,
@@ -127,7 +128,7 @@ impl EventLine {
             b'\n' if follows_cr => {}
             b'\r' | b'\n' => self.in_event &= std::mem::take(&mut self.in_line),
             first => {
-                self.in_event |= !self.in_line && first != b':';
+                self.in_event |= !self.in_line && !matches!(first, b':' | b'r');
                 self.in_line = true;
                 return memchr::memchr2(b'\r', b'\n', data).unwrap_or(data.len());
             }
@@ -151,7 +152,14 @@ mod tests {
             (Boundaries::grpc(), &[b"\0\0\0\0\0", b"\x01\0\0\0\x03abc"]),
             (
                 Boundaries::events(),
-                &[b"data: a\n: in\nid: 1\n\n", b": ping\n", b"data: b\r\n\r", b"\n", b"data\r\r"],
+                &[
+                    b"data: a\n: in\nid: 1\n\n",
+                    b": ping\n",
+                    b"retry: 9\n",
+                    b"data: b\r\n\r",
+                    b"\n",
+                    b"data\r\r",
+                ],
             ),
         ];
         for (mut boundaries, units) in cases {
