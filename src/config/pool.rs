@@ -17,7 +17,7 @@ use super::reader::Section;
 use super::scalar::{
     boolean, duration, keyword, parse_boolean, positive_duration, size, text, whole,
 };
-use super::session::{self, Session};
+use super::session::{self, App, Session};
 use super::setting::{feature, read_later, section, settings};
 use super::stateful::{Quorum, Relay, Replicate};
 use super::sticky_cookie::StickyCookie;
@@ -199,6 +199,14 @@ fn check_likely_mistakes(pool: &PoolConfig, section: &Section<'_>) {
     let field_of = |name| section.get(name).unwrap_or(&section.field);
     if pool.retry_on.is_some() && pool.retries == 0 {
         field_of("retry_on").warn("`retry_on` retries nothing while `retries` is 0");
+    }
+    if pool.session.as_ref().is_some_and(|session| session.app == Some(App::SignalR))
+        && pool.timeouts.response <= Duration::from_secs(90)
+    {
+        field_of("session").warn(
+            "SignalR holds a long poll for 90 s, so set `timeouts.response` to 2m, or such clients \
+             are cut off and their upstream may be ejected",
+        );
     }
     let listed = pool.upstreams.iter().map(|upstream| upstream.capacity);
     let mut capacities = listed.chain(pool.discovered.iter().map(|entry| entry.capacity));

@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::key::KeySource;
 use super::reader::Section;
-use super::scalar::{Scalar, keyword, text};
+use super::scalar::{Scalar, boolean, keyword, text};
 use super::secrets::{Secrets, secret_files};
 use super::setting::{Settings, Syntax, list, settings};
 use crate::json::Pointer;
@@ -21,6 +21,8 @@ settings! {
         issued: Option<Issued> = None, text(Issued::parse).map(Some);
         /// Where a request has it: query:NAME, header:NAME or path
         returned: Vec<Returned> = Vec::new(), list(text(Returned::parse));
+        /// Sessions outlast their upstream's restart, so their requests never go to another
+        durable: bool = false, boolean();
         /// A file whose contents sign tags, or a list of which the first signs and all verify
         secrets as "secret_file": Secrets = Secrets::default(), secret_files();
     }

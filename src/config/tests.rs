@@ -368,6 +368,7 @@ fn what_is_legal_but_probably_wrong_is_warned_of() {
         ),
         ("upstreams: [a:1]\nroutes: {header: {A: '*bot*'}, respond: 403}", "is compared exactly"),
         ("upstreams: [a:1]\nqueue: {size: 5}", "has no effect without `max_in_flight`"),
+        ("upstreams: [a:1]\nkey: none\nsession: signalr", "holds a long poll for 90 s"),
         ("upstreams: [a:1]\nretry_on: 503\nretries: 0", "while `retries` is 0"),
         ("upstreams: [{address: a:1, backup: true}]", "every upstream is a `backup`"),
         ("upstreams: ['unix:/a']\nhealth: {port: 1}", "does not apply to a Unix socket"),
@@ -461,6 +462,7 @@ fn the_manual_has_a_row_for_every_setting_with_its_true_default() {
         // Some settings are taken only beside another.
         let beside = match path.as_str() {
             "health.status" | "health.method" => "path: /, ",
+            "session.durable" => "app: tus, ",
             "ring.min_size" | "ring.max_size" => "scheme: envoy, ",
             _ => "",
         };

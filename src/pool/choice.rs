@@ -16,6 +16,14 @@ pub(crate) struct Choice<'a> {
     pub claim: Option<InFlight>,
 }
 
+/// Whether a request has to stay with its first choice.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Binding {
+    None,
+    OnceReached,
+    Always,
+}
+
 type Claim = (usize, Option<InFlight>);
 
 /// Gives no upstream twice.
@@ -31,8 +39,7 @@ pub(crate) struct Choices<'a> {
     spill: usize,
     /// Where a pin, a tag or a hold points.
     pinned: Option<usize>,
-    /// A request that has reached its first choice may go to no other.
-    pub is_bound: bool,
+    pub binding: Binding,
     now: Instant,
     /// The latest is kept apart, so that the usual single choice allocates nothing.
     latest: Option<usize>,
@@ -57,7 +64,7 @@ impl<'a> Choices<'a> {
             listed: None,
             spill: usize::MAX,
             pinned,
-            is_bound: false,
+            binding: Binding::None,
             now,
             latest: None,
             earlier: Vec::new(),

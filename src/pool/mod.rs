@@ -18,7 +18,7 @@ mod view;
 mod warm_up;
 mod write_locks;
 
-pub(crate) use self::choice::{Choice, Choices};
+pub(crate) use self::choice::{Binding, Choice, Choices};
 pub(crate) use self::handles::{Handle, Handles};
 pub(crate) use self::history::RingChange;
 pub(crate) use self::holds::{HeldKey, HoldSlot};

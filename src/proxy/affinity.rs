@@ -14,7 +14,7 @@ use super::stateful::StoredKey;
 use super::sticky::Sticky;
 use super::worker::LocalSnapshot;
 use crate::metrics::{Label, Loss, PoolCounts, Reroute, RoutedBy, Tie};
-use crate::pool::{Choices, HeldKey, HoldSlot, PoolView};
+use crate::pool::{Binding, Choices, HeldKey, HoldSlot, PoolView};
 use crate::ring::KeyHash;
 
 pub(super) struct Affinity<'a> {
@@ -188,9 +188,18 @@ impl<'a> Affinity<'a> {
         .spilling_within(spill);
         choices.reroute = reroute;
         // Elsewhere it would be told that its session is over, or would split a room.
-        choices.is_bound =
-            matches!(self.target, Target::Tied(Tie::Tag | Tie::Hold, _) | Target::Placed(..));
+        choices.binding = match self.target {
+            _ if self.is_durable() => Binding::Always,
+            Target::Tied(Tie::Tag | Tie::Hold, _) | Target::Placed(..) => Binding::OnceReached,
+            _ => Binding::None,
+        };
         choices
+    }
+
+    /// True if it belongs to a session that is waiting for it, even if its upstream is away.
+    pub fn is_durable(&self) -> bool {
+        matches!(self.target, Target::Tied(Tie::Tag, _))
+            && self.pool.config.session.as_ref().is_some_and(|session| session.durable)
     }
 
     /// True if the client will come back to `member` whatever the ring says.

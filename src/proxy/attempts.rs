@@ -15,7 +15,7 @@ use super::worker::Worker;
 use crate::config::{HostRule, Protocol};
 use crate::headers;
 use crate::metrics::QueueExit;
-use crate::pool::{Choice, Choices, InFlight, Member, PoolView};
+use crate::pool::{Binding, Choice, Choices, InFlight, Member, PoolView};
 use crate::upstream::{
     Attempt, Caller, Delivery, EarlyHints, Failure, RequestBody, Reuse, Upload, UpstreamResponse,
 };
@@ -133,7 +133,11 @@ impl<'a> Attempts<'a> {
         let may_retry = self.pool.config.retries > 0
             && is_upstreams_fault
             && self.can_repeat(delivery)
-            && !(choices.is_bound && log.first_was_reached);
+            && match choices.binding {
+                Binding::None => true,
+                Binding::OnceReached => !log.first_was_reached,
+                Binding::Always => false,
+            };
         // A response in hand is better than a place in a queue.
         let has_response = outcome.is_ok() || fallback.is_some();
         if may_retry

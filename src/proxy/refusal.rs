@@ -23,6 +23,8 @@ pub(super) enum Refusal {
     LastHop,
     NoRoute,
     NoUpstream,
+    /// That of a durable session, with the status that makes its client try again.
+    IssuerAway(StatusCode),
     /// So many upstreams hold the write, which is fewer than `min_copies`.
     TooFewCopies(usize),
     /// Whoever can be asked may have an older value than the last.
@@ -66,6 +68,7 @@ impl Refusal {
                 (S::SERVICE_UNAVAILABLE, "connection_limit_reached")
             }
             Self::Unrecorded => (S::SERVICE_UNAVAILABLE, "proxy_internal_error"),
+            Self::IssuerAway(status) => (status, "destination_unavailable"),
             Self::NoRoute => (S::NOT_FOUND, "destination_not_found"),
             Self::NoUpstream | Self::TooFewCopies(_) | Self::NoFreshCopy => {
                 (S::SERVICE_UNAVAILABLE, "destination_unavailable")
@@ -103,7 +106,15 @@ impl Refusal {
             Self::NoFreshCopy => "no upstream that is sure to have the last write is available",
             Self::Unrecorded => "the proxy cannot save which upstreams have the write",
             Self::NoUpstream => "no upstream is available",
+            Self::IssuerAway(_) => "the session's upstream is not available just now",
             Self::Failed(cause) => cause.summary(),
+        }
+    }
+
+    pub fn is_for_want_of_upstream(self) -> bool {
+        match self {
+            Self::Failed(cause) => cause.upstream_fault().is_some(),
+            _ => matches!(self, Self::NoTurn(_)),
         }
     }
 

@@ -62,6 +62,13 @@ async fn deliver(
         None => request.send(pool, &mut affinity.choices(request)).await,
     };
     let mut served = match sent {
+        Err(refusal)
+            if affinity.is_durable()
+                && refusal.is_for_want_of_upstream()
+                && !request.record.attempts.any_was_reached =>
+        {
+            return Err(Session::issuer_is_away(pool));
+        }
         Err(Refusal::NoTurn(QueueExit::Moved)) => {
             return Box::pin(deliver_anew(request, affinity, session)).await;
         }

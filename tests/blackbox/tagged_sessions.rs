@@ -120,6 +120,30 @@ fn a_session_is_given_up_only_when_its_upstream_is() {
 }
 
 #[test]
+fn a_durable_session_waits_for_its_upstream_until_that_is_removed() {
+    for (app, status) in [("mcp", 503), ("tus", 423)] {
+        let mut origins = ["a", "b"].map(issuer);
+        let session = format!("session: {{app: {app}, durable: true}}");
+        let proxy = Ringway::start(&[KEY, &session, "health: off", &listed(&origins)]);
+        let issued = proxy.get(&key_for(&["a"], &["a", "b"]));
+        let path = issued.header("location").unwrap().strip_prefix("http://app.test").unwrap();
+        let id = issued.header("mcp-session-id").unwrap();
+        let ask = || resume(&proxy, &format!("PATCH {path}"), id);
+
+        origins[0].stop();
+        assert_eq!(ask().refusal(), (status, "destination_unavailable"));
+        proxy.reload(&[KEY, &session, "health: {interval: 50ms, rise: 1000}", &listed(&origins)]);
+        proxy.wait_states(&["a down", "b up"]);
+        assert_eq!(ask().status(), status);
+        origins[0].start();
+        assert_eq!((ask().text().as_str(), origins[1].count()), ("a", 0));
+        assert_eq!(proxy.metric("lost_sessions_total", &[]), 0.0);
+        proxy.reload(&[KEY, &session, &listed(&origins[1..])]);
+        assert_eq!(ask().text(), "b");
+    }
+}
+
+#[test]
 fn an_id_in_the_query_may_come_back_escaped() {
     let origins = ["a", "b"].map(|name| {
         Origin::new(name, |_, conn| {

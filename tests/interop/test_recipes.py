@@ -2,6 +2,7 @@
 
 import http.client
 import signal
+from concurrent.futures import ThreadPoolExecutor
 from enum import Enum, auto
 
 import openai
@@ -100,6 +101,17 @@ def test_mcp_without_sessions_is_spread(site):
     site.start(recipe("MCP"), application("mcp", "servers.py"))
     assert set(site.clients("2026-07-28", "clients.py")(CLIENTS)) == set("abc")
     assert site.metric("ringway_routed_total", by="tag") == [0, 0]
+
+
+def test_an_upload_is_resumed_after_its_instance_has_restarted(site):
+    site.start(recipe("tus"), application("tus"))
+    ask = site.clients("tus retrying")
+    first = ask(CLIENTS)
+    assert set(first) == set("abc")
+    with ThreadPoolExecutor() as threads, site.without("a"):
+        resumed = threads.submit(ask, 0)
+        wait_for(lambda: any(site.metric("ringway_requests_total", code="423")), "a refusal")
+    assert resumed.result() == first
 
 
 def test_the_parts_of_a_parallel_upload_are_joined(site):

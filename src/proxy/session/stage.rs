@@ -94,9 +94,21 @@ impl Session {
     /// The member that the request's tag names, if it had one.
     pub fn issuer(&self, pool: &PoolView) -> Option<Result<usize, Loss>> {
         let member = self.returned.as_ref()?.issuer(pool.tags.as_ref()?);
+        let is_durable = pool.config.session.as_ref()?.durable;
         Some(member.and_then(|member| {
-            if pool.members[member].is_down() { Err(Loss::Unavailable) } else { Ok(member) }
+            let is_lost = pool.members[member].is_down() && !is_durable;
+            if is_lost { Err(Loss::Unavailable) } else { Ok(member) }
         }))
+    }
+
+    /// For a durable session's request that did not reach its upstream.
+    #[cold]
+    pub fn issuer_is_away(pool: &PoolView) -> Refusal {
+        Refusal::IssuerAway(match pool.config.session.as_ref().and_then(|it| it.app) {
+            // After any other status, tus-js-client gives the upload up or starts it again.
+            Some(App::Tus) => StatusCode::LOCKED,
+            _ => StatusCode::SERVICE_UNAVAILABLE,
+        })
     }
 
     /// True if the response had an id.

@@ -46,8 +46,8 @@ function upload(options) {
     let instance;
     const done = () => resolve({ file, location: sending.url, instance });
     const sending = new (require("tus-js-client").Upload)(file, {
-      ...options,
       retryDelays: null,
+      ...options,
       onError,
       onAfterResponse: (_, response) => (instance = response.getHeader("X-Instance")),
       onChunkComplete: () => options.chunkSize && sending.abort().then(done),
@@ -60,6 +60,17 @@ function upload(options) {
 async function tus() {
   const { location } = await upload({ endpoint: `${url}/files`, chunkSize: 1000 });
   return async () => (await upload({ uploadUrl: location, chunkSize: 1000 })).instance;
+}
+
+// With the client's own retries. It must go on where it was, and not begin again.
+async function tusRetrying() {
+  const { location } = await upload({ endpoint: `${url}/files`, chunkSize: 1000 });
+  const options = { endpoint: `${url}/files`, uploadUrl: location, chunkSize: 1000, retryDelays: Array(200).fill(200) };
+  return async () => {
+    const resumed = await upload(options);
+    if (resumed.location !== location) throw new Error("it began again");
+    return resumed.instance;
+  };
 }
 
 async function tusParallel() {
@@ -102,6 +113,7 @@ const KINDS = {
   "signalr ServerSentEvents": () => signalr("ServerSentEvents"),
   "signalr LongPolling": () => signalr("LongPolling"),
   "tus parallel": tusParallel,
+  "tus retrying": tusRetrying,
   login,
   mcp,
   tus,

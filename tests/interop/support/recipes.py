@@ -7,7 +7,7 @@ import secrets
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -49,6 +49,7 @@ class Site:
         self._binary, self._pki, self._folder, self._cleanup = binary, pki, folder, cleanup
         self._secret = secrets.token_hex(32)
         self._upstreams: list[dict[str, object]] = []
+        self._instances: dict[str, tuple[Server, int, Path]] = {}
         self.replicas: list[Ringway] = []
 
     def start(self, settings: dict[str, Any], app: Application, replicas: int = 2) -> None:
@@ -70,12 +71,25 @@ class Site:
         return self._own(Server(name, command, self._new_folder()))
 
     def grow(self, *names: str) -> None:
-        ports = {name: free_port() for name in names}
-        servers = {port: self.run(name, self._app(name, port)) for name, port in ports.items()}
-        for port, server in servers.items():
+        for name in names:
+            self._launch(name, free_port(), self._new_folder())
+        for name in names:
+            server, port, _ = self._instances[name]
             self._wait(server, port)
-            self._upstreams.append({"name": server.name, "address": f"{LOOPBACK}:{port}"})
+            self._upstreams.append({"name": name, "address": f"{LOOPBACK}:{port}"})
         self._reload()
+
+    @contextlib.contextmanager
+    def without(self, name: str) -> Iterator[None]:
+        """Kills an instance, and afterwards starts it again with its files."""
+        server, port, folder = self._instances[name]
+        server.kill()
+        yield
+        self._launch(name, port, folder)
+
+    def _launch(self, name: str, port: int, folder: Path) -> None:
+        server = self._own(Server(name, self._app(name, port), folder))
+        self._instances[name] = (server, port, folder)
 
     def drain(self, name: str) -> None:
         next(it for it in self._upstreams if it["name"] == name)["drain"] = True
