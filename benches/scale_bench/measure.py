@@ -1,34 +1,44 @@
-"""The measurements. Each gives figures by the name of their row."""
+"""Upstreams: a start, a reload, a scrape, probing and a mass failure."""
 
-import time
 from pathlib import Path
 
-from harness.usage import resident_bytes
+from harness.fetch import Address
 from tools import metrics
 from tools.errors import ToolError
 from tools.process import scratch_dir
 
 from . import upstreams
-from .proxy import Proxy
-
-Figures = dict[str, float]
+from .proxy import Proxy, Settings
+from .results import MIB, Figures, Round
 
 _SCRAPES = 5
 # A whole number of default intervals.
 _PROBING_SECONDS = 6
+_PROBING_ROW = "probing, CPU ms a second"
 
 
-def upkeep(binary: Path, count: int) -> Figures:
+def upstream_costs(binary: Path, count: int) -> Round:
+    upkeep = _upkeep(binary, count)
+    half, both = (_probing(binary, count, halves_killed) for halves_killed in (1, 2))
+    probing = {_PROBING_ROW: (half[_PROBING_ROW] + both[_PROBING_ROW]) / 2}
+    return Round(upkeep | half | both | probing)
+
+
+def _without_probes(addresses: list[Address]) -> Settings:
+    return {"health": "off", "upstreams": addresses}
+
+
+def _upkeep(binary: Path, count: int) -> Figures:
     """With probes off, since they would drown the rest."""
     with (
         upstreams.serve(count) as (addresses, _),
         scratch_dir() as folder,
-        Proxy(binary, folder, addresses, probes=False) as proxy,
+        Proxy(binary, folder, _without_probes(addresses)) as proxy,
     ):
         proxy.wait_until_serving()
         proxy.wait_until_idle()
-        started, resident = proxy.cpu_seconds(), resident_bytes(proxy.pid)
-        proxy.configure(addresses[1:])
+        started, resident = proxy.cpu_seconds(), proxy.resident_bytes()
+        proxy.configure(_without_probes(addresses[1:]))
         proxy.wait_until_idle()
         reloaded = proxy.cpu_seconds()
         pages = [proxy.scrape() for _ in range(_SCRAPES)]
@@ -41,22 +51,20 @@ def upkeep(binary: Path, count: int) -> Figures:
         "reload, CPU ms": 1000 * (reloaded - started),
         "scrape, CPU ms": 1000 * (scraped - reloaded) / _SCRAPES,
         "series": len(samples),
-        "resident MiB after start": resident / 2**20,
+        "resident MiB after start": resident / MIB,
     }
 
 
-def probing(binary: Path, count: int, halves_killed: int) -> Figures:
+def _probing(binary: Path, count: int, halves_killed: int) -> Figures:
     with (
         upstreams.serve(count) as (addresses, halves),
         scratch_dir() as folder,
-        Proxy(binary, folder, addresses, probes=True) as proxy,
+        Proxy(binary, folder, {"upstreams": addresses}) as proxy,
     ):
         proxy.wait_until_serving()
         proxy.wait_until_up(count)
         changes = proxy.ring_changes()
-        before, began = proxy.cpu_seconds(), time.monotonic()
-        time.sleep(_PROBING_SECONDS)
-        rate = (proxy.cpu_seconds() - before) / (time.monotonic() - began)
+        rate = proxy.cpu_rate(_PROBING_SECONDS)
         if proxy.ring_changes() != changes:
             raise ToolError("probes failed while every upstream was running")
 
@@ -66,6 +74,6 @@ def probing(binary: Path, count: int, halves_killed: int) -> Figures:
         proxy.wait_until(lambda: proxy.ring_changes() > changes, "the ring to change")
         failing = "half" if halves_killed == 1 else "all"
         return {
-            "probing, CPU ms a second": 1000 * rate,
+            _PROBING_ROW: 1000 * rate,
             f"rebuilds when {failing} fail": proxy.ring_changes() - changes,
         }
