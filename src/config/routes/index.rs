@@ -112,21 +112,55 @@ impl Index {
 
     /// The lowest-numbered route that `matches`.
     pub fn first(&self, subject: &Subject<'_>, matches: impl Fn(usize) -> bool) -> Option<usize> {
+        let segments = subject.path.list.iter().map(|segment| &*segment.decoded);
+        self.search(subject.hostname, segments, || self.traits(subject), matches)
+    }
+
+    /// The lowest-numbered route that `covers` `later`. It has to match any one request that `later`
+    /// does, so it is looked for as that request's route would be.
+    pub fn first_covering(
+        &self,
+        later: &Conditions,
+        covers: impl Fn(usize) -> bool,
+    ) -> Option<usize> {
+        let hostname = match later.hosts.first() {
+            Some(HostPattern::Exact(name) | HostPattern::Below(name)) => name.as_bytes(),
+            Some(HostPattern::Any) | None => b"",
+        };
+        let traits = || {
+            let mut traits: Vec<_> = later.methods.first().map(Trait::method).into_iter().collect();
+            traits.extend(later.ports.first().copied().map(Trait::port));
+            for (name, values) in &later.headers {
+                traits.push(Trait::header(name));
+                traits.extend(values.first().map(|value| Trait::line(name, value)));
+            }
+            traits
+        };
+        self.search(hostname, later.segments().iter().map(Vec::as_slice), traits, covers)
+    }
+
+    fn search<'a>(
+        &self,
+        hostname: &[u8],
+        segments: impl Iterator<Item = &'a [u8]> + Clone,
+        find_traits: impl Fn() -> Vec<Trait>,
+        matches: impl Fn(usize) -> bool,
+    ) -> Option<usize> {
         let (mut first, mut traits) = (None, None);
         let mut search = |routes: &[usize]| {
             let mut earlier = routes.iter().take_while(|&&it| first.is_none_or(|first| it < first));
             first = earlier.find(|&&route| matches(route)).copied().or(first);
         };
-        for mut place in hosts(subject.hostname) {
-            let mut segments = subject.path.list.iter();
+        for mut place in hosts(hostname) {
+            let mut segments = segments.clone();
             while let Some(filed) = self.places.get(&place) {
                 search(&filed.plain);
                 if !filed.by_trait.is_empty() {
-                    let traits: &Vec<Trait> = traits.get_or_insert_with(|| self.traits(subject));
+                    let traits: &Vec<Trait> = traits.get_or_insert_with(&find_traits);
                     traits.iter().filter_map(|it| filed.by_trait.get(it)).for_each(|it| search(it));
                 }
                 let Some(segment) = segments.next() else { break };
-                place = place.below(&segment.decoded);
+                place = place.below(segment);
             }
         }
         first

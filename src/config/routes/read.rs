@@ -15,7 +15,6 @@ use crate::config::reader::{Field, Section};
 use crate::config::scalar::boolean;
 use crate::config::setting::{Settings, one_or_more, read_later, settings};
 
-/// Each is compared with all before it, to warn of one that is never used.
 const MAX_ROUTES: usize = 10_000;
 /// Each host of a route is indexed with all its other conditions, so lists multiply.
 const MAX_INDEX_SIZE: usize = 1_000_000;
@@ -69,7 +68,7 @@ pub(in crate::config) fn read(
     for item in &items {
         let section = item.section(&names);
         let Some(route) = read_one(&section, pools, routes.headers.as_ref()) else { continue };
-        if routes.listed().iter().any(|earlier| earlier.conditions.cover(&route.conditions)) {
+        if routes.cover(&route.conditions) {
             item.warn("is never used, because an earlier route matches all that it does");
         }
         if let Some(port) = route.conditions.ports.iter().find(|&&it| !process.may_listen_on(it)) {

@@ -44,6 +44,14 @@ impl Routes {
         self.listed.push(route);
     }
 
+    /// True if a route that is listed matches all that `later` does.
+    pub(super) fn cover(&self, later: &Conditions) -> bool {
+        self.index
+            .first_covering(later, |route| self.listed[route].conditions.cover(later))
+            .is_some()
+    }
+
+    #[cfg(test)]
     pub(super) fn listed(&self) -> &[Route] {
         &self.listed
     }

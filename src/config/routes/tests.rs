@@ -30,6 +30,15 @@ proptest! {
     #![proptest_config(seeded(300))]
 
     #[test]
+    fn a_route_is_warned_of_just_if_an_earlier_one_covers_it(routes in prop::collection::vec(route(), 1..25)) {
+        let config = load(routes.into_iter());
+        let listed = config.routes.listed();
+        let is_covered = |&at: &usize| listed[..at].iter().any(|it| it.conditions.cover(&listed[at].conditions));
+        let warnings = config.warnings.iter().filter(|it| it.contains("never used"));
+        prop_assert_eq!(warnings.count(), (0..listed.len()).filter(is_covered).count());
+    }
+
+    #[test]
     fn the_first_that_matches_is_found(
         routes in prop::collection::vec(route(), 1..25),
         requests in prop::collection::vec((
