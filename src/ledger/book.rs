@@ -7,6 +7,8 @@ use super::change::{Change, Condition, Record, Resource, Store};
 
 /// A key and its path count once more against `max_stale_keys` for each so many bytes.
 const UNIT_BYTES: usize = 512;
+/// Freeing more records than this would hold up the pool's requests, which wait for the book.
+const FREED_AT_ONCE: usize = 1000;
 
 #[derive(Debug, Default)]
 pub(super) struct Book {
@@ -117,6 +119,12 @@ impl Book {
     fn drop_records_of(&mut self, name: &Arc<str>) -> bool {
         if self.tallies.remove(name).is_none() {
             return false;
+        }
+        if self.tallies.is_empty() && self.records.len() > FREED_AT_ONCE {
+            // If no thread can be had, they are freed here.
+            let records = std::mem::take(&mut self.records);
+            let _ = std::thread::Builder::new().spawn(move || drop(records));
+            return true;
         }
         self.records.retain(|_, record| {
             if record.stale.contains(name) {

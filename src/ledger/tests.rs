@@ -102,3 +102,18 @@ fn neither_the_file_nor_the_record_grows_without_bound() {
     assert!(ledger.is_stale("a") && ledger.stale_count("a") == 0);
     assert_eq!(stale_keys(&ledger, "b"), [b"both"]);
 }
+
+#[test]
+fn a_node_that_passes_the_limit_takes_only_its_own_records_with_it() {
+    for others in [0, 1] {
+        let ledger = Ledger::in_memory("p".into());
+        if others > 0 {
+            ledger.note_write(&resource(b"both"), missed(&["a", "b"]), 2000);
+        }
+        for key in 0..=2000u32 {
+            ledger.note_write(&resource(&key.to_be_bytes()), missed(&["a"]), 2000);
+        }
+        assert!(ledger.is_stale("a") && !ledger.is_stale("b"));
+        assert_eq!([stale_keys(&ledger, "a").len(), stale_keys(&ledger, "b").len()], [0, others]);
+    }
+}
