@@ -86,16 +86,37 @@ fn the_demos_tour_works_as_printed() {
     let arguments = ["demo", "--listen", "127.0.0.1:0", "--admin", "127.0.0.1:0"];
     let mut proxy = Ringway::spawn(TempDir::new().unwrap(), command().args(arguments));
     wait_for("the tour", || proxy.read("stdout").contains("Ctrl-C"));
-    let response = proxy.request("GET /", &["X-User-Id: alice"], b"");
-    assert_eq!(response.text(), "alice is served by upstream b\n");
-
     let tour = proxy.read("stdout");
+    let owners = || {
+        ["alice", "bob", "carol", "ivan"].map(|user| {
+            let text = proxy.request("GET /", &[&format!("X-User-Id: {user}")], b"").text();
+            text.strip_prefix(&format!("{user} is served by upstream ")).unwrap().trim().to_owned()
+        })
+    };
+    assert_eq!(owners(), ["b", "c", "c", "a"]);
+
+    let victim = tour.split("POST http://").nth(1).unwrap().split('/').next().unwrap();
+    let killed = Conn::open(victim.parse().unwrap()).request("POST /kill", &[], b"").unwrap();
+    assert_eq!(killed.text(), "upstream b is dead for 30 seconds\n");
+    proxy.wait_healthy("b", false);
+    assert_eq!(owners(), ["c", "c", "c", "a"]);
+
+    let login = proxy.request("GET /login", &["X-User-Id: carol"], b"");
+    let cookies = login.all("set-cookie").into_iter().filter_map(|line| line.split(';').next());
+    let cookies: Vec<_> = cookies.collect();
     let (line, path) = tour
         .lines()
         .find_map(|line| line.trim().strip_prefix("echo '")?.split_once("' >> "))
         .unwrap();
     writeln!(std::fs::File::options().append(true).open(path).unwrap(), "{line}").unwrap();
     proxy.wait_healthy("d", true);
+    assert_eq!(owners()[2], "d");
+    let account = |cookies: &[&str]| {
+        let cookie = format!("Cookie: {}", cookies.join("; "));
+        proxy.request("GET /account", &["X-User-Id: carol", &cookie], b"").text()
+    };
+    assert_eq!(account(&cookies), "carol is still logged in on upstream c\n");
+    assert_eq!(account(&cookies[..1]), "carol has no session on upstream d\n");
     proxy.signal(Signal::INT);
     assert!(proxy.wait_exit().success());
     assert!(!std::path::Path::new(path).exists());

@@ -1,21 +1,17 @@
 //! `ringway demo`: the real proxy on a real file, in front of built-in upstreams.
 
-use std::convert::Infallible;
+mod upstream;
+
 use std::io::{self, Write};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::path::Path;
 use std::time::Duration;
 
-use bytes::Bytes;
 use clap::Args;
-use http_body_util::Full;
-use hyper::service::service_fn;
-use hyper_util::rt::TokioIo;
 
-use super::error::Error;
-use super::run;
+use crate::cli::error::Error;
+use crate::cli::run;
 use crate::config::Config;
-use crate::rt;
 
 /// The last is started but left out of the config, for the user to add.
 const NAMES: [&str; 4] = ["a", "b", "c", "d"];
@@ -34,7 +30,7 @@ pub(super) struct Options {
 }
 
 pub(super) fn run(options: &Options) -> Result<(), Error> {
-    let [a, b, c, d] = NAMES.map(start_upstream);
+    let [a, b, c, d] = NAMES.map(upstream::start);
     let (a, b, c, d) = (a?, b?, c?, d?);
     let listen = options.listen.unwrap_or_else(|| usual_or_free(8080));
     let admin = options.admin.unwrap_or_else(|| usual_or_free(9180));
@@ -45,7 +41,9 @@ pub(super) fn run(options: &Options) -> Result<(), Error> {
 listen: \"{listen}\"
 admin: \"{admin}\"
 key: header:X-User-Id
+sticky_cookie: on
 expose_upstream: true
+health: {{interval: 500ms}}
 upstreams:
   - {{name: a, address: {a}}}
   - {{name: b, address: {b}}}
@@ -57,7 +55,7 @@ upstreams:
         let (&[listen], Some(admin)) = (proxy.addresses(), proxy.admin_address()) else {
             return Ok(());
         };
-        print_tour(listen, admin, &path, d)?;
+        print_tour(listen, admin, &path, b, d)?;
         if !options.no_traffic {
             writeln!(
                 io::stdout(),
@@ -86,55 +84,43 @@ fn usual_or_free(port: u16) -> SocketAddr {
     (Ipv4Addr::LOCALHOST, if taken { 0 } else { port }).into()
 }
 
+/// alice belongs to `victim`, and carol's key moves to `spare`.
 fn print_tour(
     listen: SocketAddr,
     admin: SocketAddr,
     path: &Path,
+    victim: SocketAddr,
     spare: SocketAddr,
 ) -> io::Result<()> {
-    let path = path.display();
+    let (jar, away) = (path.with_file_name("cookies"), upstream::DEAD_FOR.as_secs());
+    let (path, jar) = (path.display(), jar.display());
     writeln!(
         io::stdout(),
         "
 ringway is at http://{listen}, in front of upstreams a, b and c.
-Its status page is at http://{admin}/. In another terminal:
+Keep its status page open, at http://{admin}/. In another terminal:
 
 1. Each user sticks to one upstream. Run this twice:
 
-   for user in alice bob carol dave erin frank; do curl -H \"X-User-Id: $user\" http://{listen}; done
+   for user in alice bob carol ivan; do curl -H \"X-User-Id: $user\" http://{listen}; done
 
-2. See each upstream's share of the keys; c has twice the weight:
+2. Kill b for {away} seconds, and repeat 1. No request fails, and only alice moves.
 
-   curl -s http://{admin}/metrics | grep ^ringway_upstream_ring_share
+   curl -X POST http://{victim}/kill
 
-3. Scale out: add the spare upstream d to the config, and repeat 1 and 2. Keys move only to d.
+3. Log in. Only the upstream that issued the session knows it.
+
+   curl -c {jar} -H 'X-User-Id: carol' http://{listen}/login
+
+4. Add the upstream d, and repeat 1 after two seconds. Keys move only to d, and carol's does.
 
    echo '  - {{name: d, address: {spare}}}' >> {path}
 
-Ctrl-C stops the demo and removes that file.
+5. Her session has survived that, since ringway's cookie keeps it where it began.
+
+   curl -b {jar} -H 'X-User-Id: carol' http://{listen}/account
+
+Ctrl-C stops the demo and removes its files.
 "
     )
-}
-
-fn start_upstream(name: &'static str) -> io::Result<SocketAddr> {
-    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
-    listener.set_nonblocking(true)?;
-    let address = listener.local_addr()?;
-    rt::spawn_thread(format!("demo-{name}"), move || async move {
-        let Ok(listener) = tokio::net::TcpListener::from_std(listener) else { return };
-        while let Ok((stream, _)) = listener.accept().await {
-            let service = service_fn(move |request: http::Request<_>| async move {
-                let user =
-                    request.headers().get("x-user-id").map_or(&b"nobody"[..], |id| id.as_bytes());
-                let body = [user, b" is served by upstream ", name.as_bytes(), b"\n"].concat();
-                let mut response = http::Response::new(Full::new(Bytes::from(body)));
-                let plain = http::HeaderValue::from_static("text/plain; charset=utf-8");
-                response.headers_mut().insert(http::header::CONTENT_TYPE, plain);
-                Ok::<_, Infallible>(response)
-            });
-            let builder = hyper::server::conn::http1::Builder::new();
-            tokio::task::spawn_local(builder.serve_connection(TokioIo::new(stream), service));
-        }
-    })?;
-    Ok(address)
 }
