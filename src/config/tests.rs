@@ -1,5 +1,7 @@
 //! What a config file means, and what is said when it is wrong.
 
+mod manual;
+
 use super::*;
 
 const UPSTREAMS: &str = "upstreams: [127.0.0.1:9001]";
@@ -405,77 +407,6 @@ fn a_pool_can_change_the_session_that_it_inherits() {
     let expected =
         [Some(r#"mcp [Query("s")]"#), Some("tus [Path]"), Some(r#"json:/id [Query("s")]"#), None];
     assert_eq!(sessions, expected.map(|it| it.map(String::from)));
-}
-
-#[test]
-fn the_examples_of_routes_headers_and_queues_load() {
-    let manual =
-        concat!(include_str!("../../docs/config.md"), include_str!("../../docs/failover.md"));
-    for heading in ["Listeners", "Routes", "Headers", "Backups", "A cap on each upstream"] {
-        let section = manual.split(&format!("# {heading}\n")).nth(1).unwrap();
-        let example = section.split("```yaml\n").nth(1).unwrap().split("```").next().unwrap();
-        let rest = if example.contains("upstreams:") { "" } else { UPSTREAMS };
-        assert_eq!(Config::from_yaml(&format!("{example}{rest}")).unwrap().warnings, [""; 0]);
-    }
-}
-
-#[test]
-fn the_examples_for_sessions_load() {
-    let examples = include_str!("../../docs/sessions.md").split("```yaml\n").skip(1);
-    let warnings = examples.map(|rest| load(rest.split("```").next().unwrap()).warnings.len());
-    assert_eq!(warnings.collect::<Vec<_>>(), [0; 4]);
-}
-
-/// The dotted path of each setting that is no section.
-fn settings(schema: &serde_json::Value, path: &str, found: &mut Vec<String>) {
-    let before = found.len();
-    for (name, inner) in schema["properties"].as_object().into_iter().flatten() {
-        assert!(inner["description"].as_str().is_some_and(|text| !text.is_empty()), "{name}");
-        settings(inner, &format!("{path}.{name}"), found);
-    }
-    if let Some(first) = schema["anyOf"].get(0).filter(|_| !path.is_empty()) {
-        settings(first, path, found);
-    } else if found.len() == before {
-        found.push(path[1..].to_owned());
-    }
-}
-
-#[test]
-fn the_manual_has_a_row_for_every_setting_with_its_true_default() {
-    let manual = concat!(
-        include_str!("../../docs/config.md"),
-        include_str!("../../docs/failover.md"),
-        include_str!("../../docs/operations.md"),
-        include_str!("../../docs/sessions.md"),
-        include_str!("../../docs/stateful.md"),
-    );
-    let mut paths = Vec::new();
-    settings(&json_schema(), "", &mut paths);
-    assert!(paths.len() > 50);
-    // A route's rules are written as a pool's are.
-    for path in paths.iter().map(|path| path.replace("routes.headers.", "headers.")) {
-        let row =
-            manual.split(&format!("\n| `{path}` |")).nth(1).unwrap_or_else(|| panic!("{path}"));
-        let Some(default) = row.strip_prefix(" `").and_then(|rest| rest.split('`').next()) else {
-            continue;
-        };
-        // Some settings are taken only beside another.
-        let beside = match path.as_str() {
-            "health.status" | "health.method" => "path: /, ",
-            "session.durable" => "app: tus, ",
-            "ring.min_size" | "ring.max_size" => "scheme: envoy, ",
-            _ => "",
-        };
-        let (given, left_out) = match path.split_once('.') {
-            Some((section, name)) => (
-                format!("{section}: {{{beside}{name}: {default}}}"),
-                format!("{section}: {{{beside}}}"),
-            ),
-            None => (format!("{path}: {default}"), String::new()),
-        };
-        let [given, left_out] = [given, left_out].map(|line| format!("{line}\n{UPSTREAMS}"));
-        assert_eq!(meaning(given.as_bytes()), meaning(left_out.as_bytes()), "{path}");
-    }
 }
 
 #[test]

@@ -44,7 +44,8 @@ fn admin_routes_refuse_other_methods_and_paths() {
 
 #[test]
 fn the_reference_lists_exactly_what_a_scrape_has() {
-    let rows = include_str!("../../docs/metrics.md").lines().filter(|line| line.starts_with("| `"));
+    let (_, reference) = include_str!("../../docs/monitoring.md").split_once("## Metrics").unwrap();
+    let rows = reference.lines().filter(|line| line.starts_with("| `"));
     let row = |line: &str| {
         line.split('|').skip(1).take(3).map(|cell| cell.trim().replace('`', "")).collect()
     };
