@@ -194,14 +194,14 @@ impl<'a> Attempts<'a> {
             edits.apply(&mut self.head.headers, &member.upstream.name);
             self.head.headers.entry(HOST).or_insert_with(|| member.endpoint.host_header());
         }
-        let is_kept = self.body.upload().is_none_or(Upload::is_short);
+        let is_short = self.body.upload().is_none_or(Upload::is_short);
         let mut attempt = Attempt {
             endpoint: &member.endpoint,
             head: self.head,
             body: self.body,
             caller: self.caller,
             timeouts: &self.pool.config.timeouts,
-            reuse: if is_kept { Reuse::Any } else { Reuse::Checked },
+            reuse: if is_short { Reuse::Any } else { Reuse::Checked },
             early_hints: self.early_hints,
             now,
         };

@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
+use bytes::BytesMut;
 use rustc_hash::FxHashMap;
 use tokio::time::Instant;
 
@@ -58,6 +59,8 @@ impl PooledConnection {
 impl IdleConnections {
     pub(super) fn keep(&self, mut connection: PooledConnection, until: Instant) {
         connection.is_reused = true;
+        // Though empty, it can be the end of a whole read buffer.
+        connection.transport.borrow_mut().stream.unread = BytesMut::new();
         match connection.owner.as_ref().map(Owner::number) {
             None => self.shared.borrow_mut().push((connection, until)),
             Some(owner) => {
