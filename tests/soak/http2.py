@@ -1,11 +1,10 @@
 """Just enough HTTP/2 for concurrent GETs. Python's h2 cannot finish streams after a GOAWAY."""
 
-import socket
 import struct
 from collections.abc import Sequence
 
-from harness.fetch import Address
-
+from . import header_rules
+from .door import Door, Protocol
 from .message import KEY_HEADER
 
 _PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
@@ -16,11 +15,15 @@ _END_HEADERS = 4
 _STATUS_200 = 0x88
 
 
+class StreamResetError(ConnectionError):
+    pass
+
+
 class Http2:
-    def __init__(self, address: Address, timeout: float) -> None:
+    def __init__(self, door: Door) -> None:
         self.going_away = False
-        self._socket = socket.create_connection((address.host, address.port), timeout)
-        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._scheme = door.scheme
+        self._socket = door.dial(Protocol.HTTP2)
         self._reader = self._socket.makefile("rb")
         self._next_stream = 1
         self._socket.sendall(_PREFACE)
@@ -36,23 +39,36 @@ class Http2:
         bodies = {self._get(target, key): b"" for target, key in requests}
         waiting = set(bodies)
         while waiting:
-            kind, flags, stream, payload = self._receive()
-            if kind in (_SETTINGS, _PING) and not flags & _ACK:
-                self._send(kind, _ACK, 0, payload if kind == _PING else b"")
-            elif kind == _GOAWAY:
-                self.going_away = True
-            elif kind == _RESET or (kind == _HEADERS and payload[0] != _STATUS_200):
-                raise ConnectionError(f"stream {stream} got frame {kind}: {payload!r}")
-            elif kind == _DATA:
+            kind, flags, stream, payload = self._next()
+            if kind == _DATA:
                 bodies[stream] += payload
             if kind in (_DATA, _HEADERS) and flags & _END_STREAM:
                 waiting.remove(stream)
         return list(bodies.values())
 
+    def begin(self, target: str, key: str) -> None:
+        """Returns at the first of the body. No more than a stream's first window can follow."""
+        self._get(target, key)
+        while self._next()[0] != _DATA:
+            pass
+
+    def _next(self) -> tuple[int, int, int, bytes]:
+        kind, flags, stream, payload = frame = self._receive()
+        if kind in (_SETTINGS, _PING) and not flags & _ACK:
+            self._send(kind, _ACK, 0, payload if kind == _PING else b"")
+        elif kind == _GOAWAY:
+            self.going_away = True
+        elif kind == _RESET:
+            raise StreamResetError(f"stream {stream} was reset: {payload!r}")
+        elif kind == _HEADERS and payload[0] != _STATUS_200:
+            raise ConnectionError(f"stream {stream} got the head {payload!r}")
+        return frame
+
     def _get(self, target: str, key: str) -> int:
         stream, self._next_stream = self._next_stream, self._next_stream + 2
-        fields = {":method": "GET", ":scheme": "http", ":authority": "soak", ":path": target}
-        fields[KEY_HEADER.lower()] = key
+        fields = {":method": "GET", ":scheme": self._scheme, ":authority": "soak", ":path": target}
+        for name, value in {**header_rules.FROM_CLIENT, KEY_HEADER: key}.items():
+            fields[name.lower()] = value
         # Literals, each shorter than 127 bytes.
         block = "".join(f"\0{len(name):c}{name}{len(it):c}{it}" for name, it in fields.items())
         self._send(_HEADERS, _END_STREAM | _END_HEADERS, stream, block.encode())

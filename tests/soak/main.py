@@ -3,7 +3,8 @@
 import argparse
 import sys
 import time
-from collections import Counter
+from http.client import HTTPException
+from random import Random
 
 from harness import machine
 from tools.errors import ToolError
@@ -11,11 +12,14 @@ from tools.process import exit_on_signals, scratch_dir
 from tools.ringway import release_binary
 
 from . import checks
+from .client import BadResponseError
 from .cluster import Cluster
+from .features import Features
 from .growth import Growth
-from .tally import Tally
+from .tally import HEADINGS, Sent, Tally
 from .traffic import Traffic
 from .trouble import Trouble
+from .warm_up import warm_up
 
 _ROUNDS = 4
 _PROBLEMS_SHOWN = 20
@@ -32,7 +36,7 @@ def main() -> int:
                 figures = _soak(cluster, options.seconds, options.seed, tally)
         for name, value in figures.items():
             print(f"{name:<15} {value}")
-    except (ToolError, OSError) as error:
+    except (BadResponseError, HTTPException, OSError, ToolError) as error:
         tally.problems.insert(0, str(error))
     except KeyboardInterrupt:
         return 130
@@ -59,31 +63,32 @@ def _options() -> argparse.Namespace:
 def _soak(cluster: Cluster, seconds: int, seed: int, tally: Tally) -> dict[str, str]:
     checks.settle(cluster)
     growth = Growth(cluster.steady, tally)
-    trouble = Trouble(cluster, seed, tally)
+    features = Features(cluster, tally)
+    trouble = Trouble(cluster, features, seed, tally)
     began = time.monotonic()
-    with Traffic(cluster.replicas, seed, tally).flowing():
+    features.storage.rewrite(Random(seed))
+    with features.logs.followed(), Traffic(cluster, features, seed, tally).flowing():
+        warm_up(cluster, features.logs, seed, tally)
         for number in range(1, _ROUNDS + 1):
             trouble.make(seconds / _ROUNDS)
             checks.agreement(cluster, tally)
-            cluster.configure(cluster.plain_layout())
+            cluster.restore()
             checks.settle(cluster)
             growth.measure()
             print(f"round {number} of {_ROUNDS}: {len(tally.problems)} problems", file=sys.stderr)
     elapsed = time.monotonic() - began
-    for upstream in cluster.upstreams:
-        upstream.kill()
+    cluster.kill_upstreams()
     growth.check()
+    features.storage.check()
     checks.posts(cluster, tally)
-    requests = tally.requests.total()
+    checks.coverage(tally)
+    requests = sum(tally.counts[kind] for kind in Sent)
+    rate = f"{requests:,} requests, {requests / elapsed:.0f} a second"
     return {
         "machine": machine.describe(),
-        "run": f"{elapsed:.0f} s, seed {seed}",
-        "requests": f"{requests:,}, {requests / elapsed:.0f} a second: {_counts(tally.requests)}",
-        "events": _counts(tally.events),
+        "run": f"{elapsed:.0f} s, seed {seed}, {rate}",
+        **{heading: tally.describe(group) for group, heading in HEADINGS.items()},
         "POSTs with 502": str(len(tally.lost_posts)),
+        "late changes": f"{len(features.storage.unpromised)} of stores took longer than `settle`",
         **growth.figures(),
     }
-
-
-def _counts(counter: Counter[str]) -> str:
-    return ", ".join(f"{count:,} {kind}" for kind, count in counter.most_common())
