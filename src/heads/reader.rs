@@ -32,6 +32,13 @@ impl Arrived {
         let (Self::Head(length) | Self::Start(length)) = self;
         length
     }
+
+    pub fn is_longer_than(self, limit: usize) -> bool {
+        match self {
+            Self::Head(length) => length > limit,
+            Self::Start(length) => length >= limit,
+        }
+    }
 }
 
 pub(crate) struct HeadReader {

@@ -199,3 +199,19 @@ fn mangled_requests_panic_nothing() {
     assert_eq!(proxy.get("k").status(), 200);
     assert!(!proxy.read("stderr").contains("panicked"));
 }
+
+#[test]
+fn a_response_head_is_limited_to_the_byte_and_ejects_no_upstream() {
+    let origins = ["a", "b"].map(|name| {
+        Origin::new(name, |head, conn| {
+            let (start, end) = ("HTTP/1.1 204 No Content\r\nX: ", "\r\n\r\n");
+            let length: usize = head.target()[1..].parse().unwrap();
+            conn.send([start, &"x".repeat(length - start.len() - end.len()), end].concat())
+        })
+    });
+    let proxy = Ringway::start(&[&listed(&origins), "health: off", "eject: {after: 1}"]);
+    for (length, status) in [(256 << 10, 204), ((256 << 10) + 1, 502), (300_000, 502)].repeat(5) {
+        assert_eq!(proxy.request(&format!("GET /{length}"), &[], b"").status(), status, "{length}");
+    }
+    assert_eq!(proxy.metric("ring_changes_total", &[]), 0.0);
+}

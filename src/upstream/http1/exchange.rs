@@ -19,7 +19,7 @@ use crate::heads::{self, Arrived, HeadReader, ResponseParser};
 use crate::rt::{Stream, Task};
 use crate::transfer::{BodyReader, Broken, Framing};
 use crate::upstream::attempt::{ResponseDeadline, Reuse};
-use crate::upstream::failure::{Cause, Delivery, Failure};
+use crate::upstream::failure::{Blame, Cause, Delivery, Failure};
 use crate::upstream::interim::Interim;
 use crate::upstream::response_head::{self, Content};
 
@@ -138,6 +138,13 @@ impl Exchange<'_> {
         loop {
             let arrived = ready!(self.reader.poll(cx, stream, ResponseParser::MAX_HEAD_BYTES))
                 .map_err(|error| closed(&error, stream))?;
+            if arrived.is_longer_than(ResponseParser::MAX_HEAD_BYTES) {
+                // One URL can do this to a healthy upstream.
+                let failure = Failure::new(Cause::Protocol, Delivery::Responded);
+                return Poll::Ready(Err(failure
+                    .saying("its head is over 256 KiB")
+                    .blamed(Blame::Counted)));
+            }
             match self.parser.parse(&mut stream.unread, arrived.len(), case) {
                 Poll::Ready(Ok(response)) => {
                     stream.unread.advance(arrived.len());
