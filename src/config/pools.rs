@@ -29,10 +29,10 @@ settings! {
 pub(super) fn read(top: &Section<'_>, process: &ProcessConfig) -> Pools {
     let mut defaults = PoolConfig::default();
     defaults.overlay(top);
-    let mut named = top.get("pools").map(|field| field.entries()).unwrap_or_default();
+    let named = top.get("pools").map(|field| field.entries()).unwrap_or_default();
     if let Some((_, first_extra)) = named.get(MAX_POOLS) {
         first_extra.error(format!("there can be at most {MAX_POOLS} pools"));
-        named.clear();
+        return Pools::default();
     }
 
     let mut pools = Vec::new();

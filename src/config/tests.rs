@@ -440,3 +440,10 @@ fn a_stateful_pool_that_cannot_be_safe_is_refused_if_new_and_otherwise_warned_of
         assert!(warnings(yaml).contains(expected), "for {yaml:?}: {}", warnings(yaml));
     }
 }
+
+#[test]
+fn too_many_pools_is_one_error() {
+    let pools: String = (0..=1000).map(|n| format!("  p{n}: {{{UPSTREAMS}}}\n")).collect();
+    let error = Config::from_yaml(&format!("routes: {{pool: p0}}\npools:\n{pools}")).unwrap_err();
+    assert_eq!(error.to_string(), "config:1003: pools.p1000: there can be at most 1000 pools");
+}
