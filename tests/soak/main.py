@@ -11,7 +11,7 @@ from tools.errors import ToolError
 from tools.process import exit_on_signals, scratch_dir
 from tools.ringway import release_binary
 
-from . import checks
+from . import checks, warm_up
 from .client import BadResponseError
 from .cluster import Cluster
 from .features import Features
@@ -19,7 +19,6 @@ from .growth import Growth
 from .tally import HEADINGS, Sent, Tally
 from .traffic import Traffic
 from .trouble import Trouble
-from .warm_up import warm_up
 
 _ROUNDS = 4
 _PROBLEMS_SHOWN = 20
@@ -63,12 +62,15 @@ def _options() -> argparse.Namespace:
 def _soak(cluster: Cluster, seconds: int, seed: int, tally: Tally) -> dict[str, str]:
     checks.settle(cluster)
     growth = Growth(cluster.steady, tally)
+    warm_up.rebuild_rings(cluster)
     features = Features(cluster, tally)
     trouble = Trouble(cluster, features, seed, tally)
     began = time.monotonic()
     features.storage.rewrite(Random(seed))
     with features.logs.followed(), Traffic(cluster, features, seed, tally).flowing():
-        warm_up(cluster, features.logs, seed, tally)
+        warm_up.carry_large_bodies(cluster, features.logs, seed, tally)
+        # Every act once more before the first measure, which a short run takes early.
+        trouble.make(0)
         for number in range(1, _ROUNDS + 1):
             trouble.make(seconds / _ROUNDS)
             checks.agreement(cluster, tally)

@@ -1,12 +1,10 @@
-"""Takes the steady replica to its high-water marks, which would otherwise pass for growth.
-
-A worker's heap grows by megabytes the first time that several large bodies meet in it, most of all
-in an HTTP/2 pool, which keeps uploads in case it must repeat them. Left to chance, that comes late.
-"""
+"""Takes the steady replica to its high-water marks, which would otherwise pass for growth."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from random import Random
 
+from . import checks
 from .access_log import AccessLogs
 from .client import Client
 from .cluster import Cluster
@@ -17,10 +15,28 @@ from .visits import LARGE_BYTES
 
 _CLIENTS = 4
 _VISITS = 8
-_RELOADS = 10
+_RELOADS = 30
+# Stores would have to settle, and DNS gives no weights.
+_REWEIGHED = [it for it in Pool if it not in (Pool.STORES, Pool.DISCOVERED)]
 
 
-def warm_up(cluster: Cluster, logs: AccessLogs, seed: int, tally: Tally) -> None:
+def rebuild_rings(cluster: Cluster) -> None:
+    """Helper threads build them, each with a heap of its own. Call before any traffic."""
+    for number in range(_RELOADS):
+        weight = 2 + number % 2
+        layout = {
+            pool: {name: replace(it, weight=weight) for name, it in cluster.plain(pool).items()}
+            for pool in _REWEIGHED
+        }
+        cluster.configure(layout)
+        cluster.steady.server.wait_until(cluster.steady.reload, "a reload")
+    cluster.restore()
+    checks.settle(cluster)
+
+
+def carry_large_bodies(cluster: Cluster, logs: AccessLogs, seed: int, tally: Tally) -> None:
+    """A heap grows by megabytes when several first meet in it, most of all in an HTTP/2 pool."""
+
     def transfer(name: str) -> None:
         client = Client(name, Random(f"{seed} {name}"), tally, logs)
         for _ in range(_VISITS):
@@ -32,5 +48,3 @@ def warm_up(cluster: Cluster, logs: AccessLogs, seed: int, tally: Tally) -> None
 
     with ThreadPoolExecutor(_CLIENTS) as threads:
         list(threads.map(transfer, (f"w{number}" for number in range(_CLIENTS))))
-    for _ in range(_RELOADS):
-        cluster.steady.server.wait_until(cluster.steady.reload, "a reload")
