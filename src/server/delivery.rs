@@ -41,7 +41,12 @@ impl Delivery {
         if self.lines.len() == MAX_LINES {
             self.confirm(self.lines[0].0);
         }
-        let held_back = if socket.is_blocked { BUFFERED_BYTES } else { 0 };
+        let mut held_back = BUFFERED_BYTES;
+        if !socket.is_blocked {
+            // Or an earlier line's allowance would hold up this one, and hide behind it.
+            self.note_flushed(socket);
+            held_back = 0;
+        }
         self.lines.push_back((socket.written() + held_back, line));
     }
 

@@ -439,3 +439,25 @@ fn a_response_is_logged_while_another_keeps_the_connection_full() {
     });
     assert!(proxy.access_line("/short")["error"].is_null());
 }
+
+#[test]
+fn concurrent_responses_that_were_read_whole_are_logged_so() {
+    let origin = Origin::new("a", |_, conn| conn.respond(200, &[], [0; 4000]));
+    let proxy = Ringway::before(&origin, &["access_log: access.log"]);
+    let visit = || {
+        let mut conn = proxy.connect();
+        conn.send(preface(65_535)).unwrap();
+        for first in [1, 9, 17] {
+            (0..4).for_each(|n| conn.send(get_frame(first + 2 * n, "/")).unwrap());
+            let mut left = 4 * 4000;
+            while left > 0 {
+                left -= next_data(&mut conn).1.len();
+            }
+        }
+    };
+    std::thread::scope(|threads| {
+        (0..10).for_each(|_| drop(threads.spawn(|| (0..10).for_each(|_| visit()))));
+    });
+    wait_for("every line", || proxy.read("access.log").matches('\n').count() == 1200);
+    assert_eq!(proxy.read("access.log").matches("client_left").count(), 0);
+}
