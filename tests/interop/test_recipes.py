@@ -145,6 +145,24 @@ def test_a_browser_has_its_compressed_or_jsonp_handshake_tagged(
     assert sum(site.metric("ringway_routed_total", by="tag")) >= CLIENTS
 
 
+@pytest.mark.parametrize("transport", ["WebSockets", "ServerSentEvents", "LongPolling"])
+def test_a_browser_has_its_compressed_negotiation_tagged(site, browser: Browser, transport):
+    site.start(recipe("SignalR"), application("signalr"))
+    with browser.new_context() as context:
+        page = context.new_page()
+        page.goto(site.url)
+        page.add_script_tag(path=npm.modules(APPS) / "@microsoft/signalr/dist/browser/signalr.js")
+        visit = """async (name) => {
+            const transport = signalR.HttpTransportType[name];
+            const builder = new signalR.HubConnectionBuilder();
+            const connection = builder.withUrl("/hub", transport).build();
+            await connection.start();
+            return connection.invoke("who").finally(() => connection.stop());
+        }"""
+        assert {page.evaluate(visit, transport) for _ in range(CLIENTS)} == set("abc")
+    assert sum(site.metric("ringway_routed_total", by="tag")) >= CLIENTS
+
+
 def rooms_of(instances):
     return [set(instances[room::ROOMS]) for room in range(ROOMS)]
 

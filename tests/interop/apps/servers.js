@@ -1,7 +1,7 @@
 // One instance of an application that keeps its sessions to itself.
 // Usage: node servers.js APP NAME PORT
 
-const { randomBytes, randomUUID } = require("node:crypto");
+const { randomUUID } = require("node:crypto");
 const http = require("node:http");
 const { text } = require("node:stream/consumers");
 
@@ -62,59 +62,6 @@ function rooms() {
   return server;
 }
 
-// A mock, after "Transport Protocols" and "Hub Protocol" in ASP.NET Core's documentation.
-function signalr() {
-  const END = "\x1e";
-  const connections = new Map();
-  const find = (request) => connections.get(new URL(request.url, "http://host").searchParams.get("id"));
-  const flush = (connection) => {
-    if (connection.queue.length > 0) connection.send?.(connection.queue.splice(0).join(""));
-  };
-  const receive = (connection, data) => {
-    for (const message of String(data).split(END).slice(0, -1).map(JSON.parse)) {
-      const { protocol, type, invocationId } = message;
-      const reply = protocol ? {} : type === 1 ? { type: 3, invocationId, result: name } : { type: 6 };
-      connection.queue.push(JSON.stringify(reply) + END);
-    }
-    flush(connection);
-  };
-  const server = http.createServer(async (request, response) => {
-    const connection = find(request);
-    if (request.url.startsWith("/hub/negotiate")) {
-      const connectionToken = randomBytes(16).toString("base64url");
-      connections.set(connectionToken, { queue: [] });
-      const transports = ["WebSockets", "ServerSentEvents", "LongPolling"];
-      const availableTransports = transports.map((transport) => ({ transport, transferFormats: ["Text"] }));
-      response.setHeader("Content-Type", "application/json");
-      response.end(JSON.stringify({ negotiateVersion: 1, connectionId: randomUUID(), connectionToken, availableTransports }));
-    } else if (!connection) {
-      response.writeHead(404).end("No Connection with that ID");
-    } else if (request.method === "POST") {
-      receive(connection, await text(request));
-      response.end();
-    } else if (request.headers.accept === "text/event-stream") {
-      response.writeHead(200, { "Content-Type": "text/event-stream" }).write(":\r\n");
-      connection.send = (data) => response.write(`data: ${data}\r\n\r\n`);
-    } else if (!connection.hasPolled) {
-      connection.hasPolled = true;
-      response.end();
-    } else {
-      connection.send = (data) => {
-        connection.send = null;
-        response.end(data);
-      };
-      flush(connection);
-    }
-  });
-  const sockets = new (require("ws").WebSocketServer)({ server, verifyClient: ({ req }) => Boolean(find(req)) });
-  sockets.on("connection", (socket, request) => {
-    const connection = find(request);
-    connection.send = (data) => socket.send(data);
-    socket.on("message", (data) => receive(connection, data));
-  });
-  return server;
-}
-
 // A mock of streamed chat completions, each of which is the instance's name and the turns it got.
 function llm() {
   return http.createServer(async (request, response) => {
@@ -145,7 +92,6 @@ const APPS = {
   login,
   mcp,
   rooms,
-  signalr,
   llm,
   counter,
 };

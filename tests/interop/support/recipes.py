@@ -13,7 +13,7 @@ from typing import Any
 
 import yaml
 
-from tools import debian
+from tools import debian, dotnet
 from tools.paths import ROOT
 from tools.ports import LOOPBACK, free_port, is_listening
 from tools.process import Command, Server
@@ -39,6 +39,9 @@ def script(name: str) -> Command:
 
 
 def application(app: str, servers: str = "servers.js") -> Application:
+    if app == "signalr":
+        hub = dotnet.program(APPS / "signalr.cs")
+        return lambda name, port: [*hub, name, str(port)]
     return lambda name, port: [*script(servers), app, name, str(port)]
 
 
