@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::io::ErrorKind;
+use std::net::{Ipv4Addr, TcpListener};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -69,6 +70,22 @@ fn an_upstream_that_accepts_and_hangs_is_passed_over_and_ejected() {
     proxy.wait_healthy("a", false);
     assert_eq!(proxy.request("POST /", &[&key], b"once").status(), 200);
     assert_eq!(bad.heads().len(), 2);
+}
+
+/// As a port forwarder does while the container behind it is down.
+#[test]
+fn an_upstream_that_accepts_and_closes_is_passed_over_and_ejected() {
+    let (bad, good) = (TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap(), Origin::named("b"));
+    let address = bad.local_addr().unwrap();
+    std::thread::spawn(move || bad.incoming().take(100).for_each(drop));
+    let upstreams = format!("upstreams: [{{name: a, address: {address}}}, {}]", good.entry(""));
+    let proxy = Ringway::start(&[KEY, "health: off", "eject: {after: 3, for: 1h}", &upstreams]);
+    let key = key_for(&["a"], &["a", "b"]);
+    for _ in 0..3 {
+        assert_eq!(proxy.get(&key).text(), "b");
+    }
+    proxy.wait_healthy("a", false);
+    assert_eq!(proxy.metric("upstream_failures_total", &[("reason", "closed")]), 3.0);
 }
 
 #[test]
